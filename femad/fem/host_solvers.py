@@ -7,6 +7,7 @@ import importlib.util
 import threading
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -24,6 +25,7 @@ from femad.fem.multifrontal import NestedDissection
 from femad.fem.operator import AbstractSymmetricSolver, Stiffness
 
 Solve = Callable[[np.ndarray], np.ndarray]
+Factorise = Callable[[sparse.csr_array], Solve]
 
 # Past this many operations, padding and full products cost more than the call to Pardiso.
 _PARDISO_PAYS = 2e10
@@ -41,7 +43,8 @@ class _AbstractHostSolver(AbstractSymmetricSolver):
 
     @staticmethod
     @abc.abstractmethod
-    def factorise(matrix: sparse.csr_array) -> Solve: ...
+    def _factoriser() -> Factorise:
+        """It is given upper triangles of one pattern. Each call ends the last one's `Solve`."""
 
     def init(self, operator: Any, options: dict[str, Any]) -> tuple[Array, ...]:
         assert isinstance(operator, Stiffness)
@@ -63,9 +66,13 @@ class SuperLU(_AbstractHostSolver):
     """SciPy's SuperLU. It runs on the CPU only."""
 
     @staticmethod
-    def factorise(matrix: sparse.csr_array) -> Solve:
-        settings = {"diag_pivot_thresh": 1e-6, "options": {"SymmetricMode": True}}
-        return splu(matrix.T, permc_spec="MMD_AT_PLUS_A", **settings).solve
+    def _factoriser() -> Factorise:
+        def factorise(upper: sparse.csr_array) -> Solve:
+            matrix = sparse.csc_array(upper + sparse.triu(upper, 1).T)
+            settings = {"diag_pivot_thresh": 1e-6, "options": {"SymmetricMode": True}}
+            return splu(matrix, permc_spec="MMD_AT_PLUS_A", **settings).solve
+
+        return factorise
 
 
 class Pardiso(_AbstractHostSolver):
@@ -76,56 +83,68 @@ class Pardiso(_AbstractHostSolver):
             raise InputError('Pardiso is not installed. Install femad with the extra "pardiso".')
 
     @staticmethod
-    def factorise(matrix: sparse.csr_array) -> Solve:
+    def _factoriser() -> Factorise:
         from pypardiso import PyPardisoSolver  # pyright: ignore[reportMissingImports]
 
-        upper = sparse.csr_matrix(sparse.triu(matrix, format="csr"))
-        solver = PyPardisoSolver(mtype=-2, size_limit_storage=np.inf)  # symmetric, indefinite
+        solver, ordered = PyPardisoSolver(mtype=-2), False  # symmetric, indefinite
         # Own settings: METIS ordering, pivots perturbed at 1e-13, Bunch-Kaufman pivoting.
         for index, value in {1: 1, 2: 2, 10: 13, 21: 1}.items():
             solver.set_iparm(index, value)
-        solver.factorize(upper)
 
-        def solve(vector: np.ndarray) -> np.ndarray:
-            return solver.solve(upper, vector)
+        # pypardiso's public methods would order the same pattern afresh for each matrix.
+        def run(phase: int, upper: sparse.csr_array, vector: np.ndarray) -> np.ndarray:
+            solver.set_phase(phase)
+            return solver._call_pardiso(upper, vector)
 
-        weakref.finalize(solve, solver.free_memory, everything=True)
-        return solve
+        def factorise(upper: sparse.csr_array) -> Solve:
+            nonlocal ordered
+            run(22 if ordered else 12, upper, np.zeros(len(upper.indptr) - 1))
+            ordered = True
+            return functools.partial(run, 33, upper)
+
+        weakref.finalize(factorise, solver.free_memory, everything=True)
+        return factorise
+
+
+class _Pattern:
+    """Where a mesh's cell matrices go in a sparse upper triangle, and that matrix's solver."""
+
+    def __init__(self, dofs: np.ndarray, size: int, factorise: Factorise):
+        self.dofs, self.size, self._factorise = dofs.copy(), size, factorise
+        rows, columns = dofs[:, None].astype(np.int64), dofs[None]
+        self._used = np.flatnonzero((rows <= columns) & (columns < size))
+        codes = np.append((rows * size + columns).flat[self._used], np.arange(size) * (size + 1))
+        codes, self._slots = np.unique(codes, return_inverse=True)
+        starts = np.searchsorted(codes, np.arange(size + 1) * size)
+        self._indices = (codes % size).astype(np.int32), starts.astype(np.int32)
+
+    def factorise(self, matrices: np.ndarray, fixed: np.ndarray) -> Solve:
+        """A matrix that is singular or not finite gives NaN, which Newton reports."""
+        values = np.bincount(self._slots, np.append(matrices.take(self._used), fixed))
+        if np.isfinite(values).all():
+            with suppress(RuntimeError):
+                return self._factorise(sparse.csr_array((values, *self._indices)))
+        return lambda vector: np.full_like(vector, np.nan)
 
 
 @functools.cache
 def _callback(solver: type[_AbstractHostSolver]) -> Callable:
-    lock, recent = threading.Lock(), {}
+    lock = threading.Lock()
+    recent: dict[bytes, tuple[_Pattern, Solve]] = {}
 
     def callback(_context: Any, out: Any, *buffers: Any) -> None:
         vector, fingerprint, matrices, dofs, fixed = map(np.asarray, buffers)
         key = hashlib.sha256(b"".join(it.tobytes() for it in (fingerprint, dofs, fixed))).digest()
         with lock:
-            solve = recent.pop(key, None)
-            if solve is None:
-                # Two are kept, for two threads. Any older one is freed before the new is made.
-                while len(recent) > 1:
-                    del recent[next(iter(recent))]
-                solve = _factorised(solver, matrices, dofs, fixed)
-            recent[key] = solve
-            np.asarray(out)[...] = solve(vector.copy())
+            if key not in recent:
+                # Two are kept, for two threads. The older one makes way, and lends its ordering.
+                pattern = recent.pop(next(iter(recent)))[0] if len(recent) > 1 else None
+                if not (
+                    pattern and pattern.size == len(fixed) and np.array_equal(pattern.dofs, dofs)
+                ):
+                    pattern = _Pattern(dofs, len(fixed), solver._factoriser())
+                recent[key] = pattern, pattern.factorise(matrices, fixed)
+            recent[key] = recent.pop(key)
+            np.asarray(out)[...] = recent[key][1](vector.copy())
 
     return callback
-
-
-def _factorised(
-    solver: type[_AbstractHostSolver], matrices: np.ndarray, dofs: np.ndarray, fixed: np.ndarray
-) -> Solve:
-    def failed(vector: np.ndarray) -> np.ndarray:
-        return np.full_like(vector, np.nan)
-
-    if not np.isfinite(matrices).all():
-        return failed
-    size = len(fixed)
-    dofs = np.where(dofs < size, dofs, 0).T  # padded cells are zero, and may add anywhere
-    rows, columns = (it.ravel() for it in np.broadcast_arrays(dofs[:, :, None], dofs[:, None]))
-    matrix = sparse.csr_array((matrices.T.ravel(), (rows, columns)), shape=(size, size))
-    try:
-        return solver.factorise(sparse.csr_array(matrix + sparse.diags_array(fixed.astype(float))))
-    except RuntimeError:  # exactly singular; Newton reports it
-        return failed
