@@ -84,16 +84,26 @@ def _propose(
 
 
 def _best_scale(problem: Problem, values: Vector, states: States) -> tuple[Vector, States, Losses]:
-    """A step that changes the phases' contrast misses the force. Mending that needs no solve."""
+    """A step that changes the phases' contrast misses the force. A common factor mends that."""
 
     def at(factor: float) -> tuple[Vector, States, Losses]:
         scaled = problem.scaled(values, states, factor)
         return *scaled, problem.losses(*scaled)
 
-    options = [at(1.0)]
-    if problem.runs and problem.is_scalable:
-        options += [at(0.9), at(1.1)]
-        middle, low, high = (sum(losses.values()) for *_, losses in options)
-        if (curvature := low + high - 2 * middle) > 0:
-            options.append(at(float(np.clip(1 + 0.05 * (low - high) / curvature, 0.5, 2.0))))
-    return min(options, key=lambda it: sum(it[2].values()))
+    def loss(option: tuple[Vector, States, Losses]) -> float:
+        return sum(option[2].values())
+
+    unscaled = at(1.0)
+    if not (problem.runs and problem.is_scalable):
+        return unscaled
+    options = [unscaled, at(0.9), at(1.1)]
+    middle, low, high = map(loss, options)
+    if (curvature := low + high - 2 * middle) > 0:
+        options.append(at(float(np.clip(1 + 0.05 * (low - high) / curvature, 0.5, 2.0))))
+    best = min(options, key=loss)
+    if problem.scales_exactly:
+        return best
+    if loss(best) > 0.9 * middle:  # too little gain for another solve
+        return unscaled
+    solved = problem.solve(best[0])
+    return min(unscaled, (best[0], solved, problem.losses(best[0], solved)), key=loss)

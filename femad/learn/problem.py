@@ -18,7 +18,7 @@ from femad.learn.loss import Loss, Term, make_term
 from femad.learn.observations import AbstractField, AbstractObservation
 from femad.learn.parameters import Mask, Parameters
 from femad.learn.penalty import Penalty
-from femad.learn.response import SAMPLES, Basis, Deformations
+from femad.learn.response import DIRECTIONS, SAMPLES, Basis, Deformations
 from femad.learn.simulation import Laws, Simulation, is_thread_safe, simulations, solve_all
 from femad.learn.surface import patches
 from femad.models import coverage, homogeneous, parameters
@@ -75,7 +75,7 @@ class Problem:
         return outcomes  # pyright: ignore[reportReturnType]
 
     def scaled(self, values: Vector, states: States, factor: float) -> tuple[Vector, States]:
-        """Laws that are `factor` times as stiff. If `is_scalable`, their states need no solve."""
+        """Laws that are `factor` times as stiff. See `scales_exactly` for their states."""
 
         def stiffer(state: State) -> State:
             return State(state.displacement, factor * state.pressure, factor * state.reactions)
@@ -85,15 +85,18 @@ class Problem:
 
     @property
     def is_scalable(self) -> bool:
-        """Whether scaling the moduli scales every stress, and changes nothing else."""
+        """Whether scaling the moduli scales every shear stress, and the load with them."""
         space = self.parameters
         return not any(is_loaded(run.bc) for run in self.runs) and all(
-            name in space.trained
-            and law.bulk_modulus is None
-            and space.free[space.slices[name]].any()
-            and law.moduli
+            name in space.trained and space.free[space.slices[name]].any() and law.moduli
             for name, law in space.templates.items()
         )
+
+    @property
+    def scales_exactly(self) -> bool:
+        """A bulk modulus isn't scaled, so with one the scaled states are only a good guess."""
+        laws = self.parameters.templates.values()
+        return self.is_scalable and all(law.bulk_modulus is None for law in laws)
 
     def accept(self, states: States) -> None:
         """Start later solves from these states."""
@@ -186,6 +189,15 @@ class Problem:
                 start += len(directions[name])
             tangents[name] = parameters.as_tangents(law, rows)
         return tangents
+
+    def prepare_linearise(self) -> None:
+        """Compile what `linearise` will need, which another core can do during the first solve."""
+        space, run = self.parameters, self.runs[0]
+        used = {name for it in self.runs for name in it.materials}
+        sizes = {name: len(space.start[space.slices[name]]) for name in space.trained}
+        still = {k: np.zeros((min(DIRECTIONS, n), n)) for k, n in sizes.items() if k in used}
+        laws, tangents = space.laws(space.start), run.own(self.tangents(still))
+        run.solver.sensitivities(*run.problem(laws, 0), run.rest, tangents)
 
     def linearise(
         self, values: Vector, bases: dict[str, Basis], runs: Sequence[Simulation]

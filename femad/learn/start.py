@@ -68,7 +68,7 @@ def first_values(problem: Problem, rescale: bool) -> Vector:
     earlier = [run.states for run in problem.runs]
     candidate, states = problem.scaled(values, earlier, _stiffness_ratio(problem, values))
     try:
-        problem.accept(states if problem.is_scalable else problem.solve(candidate))
+        problem.accept(states if problem.scales_exactly else problem.solve(candidate))
     except SolveError:
         return values
     return candidate
