@@ -44,10 +44,8 @@ design = write_toml(
     out / "design.toml", {"materials": {"rubber": TRUTH}, "specimens": [plate(it) for it in HOLES]}
 )
 path = femad.simulate(design, out)
-specimens, truth = (
-    tomllib.loads(path.read_text())["specimens"],
-    femad.load(out / "true_model.json")["rubber"],
-)
+specimens = tomllib.loads(path.read_text())["specimens"]
+truth = femad.load(out / "true_model.json")["rubber"]
 print({it.name: f"{len(it.mesh.cells)} cells" for it in femad.read_study(path).experiments})
 curves, rng = [], np.random.default_rng(0)
 for name, mode, largest in (("UT", "uniaxial", 3.5), ("PS", "pure-shear", 2.5)):

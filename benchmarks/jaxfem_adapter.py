@@ -97,11 +97,9 @@ class JaxFem(femad.AbstractForwardSolver):
                 Mesh(points, np.asarray(mesh.cells)), vec=3, dim=3, additional_info=(mesh, template)
             )
         problem, weights = self.problems[key], ravel_pytree(laws)[0]
-        fixed, target, u = (
-            np.array(bc.fixed),
-            np.asarray(bc.displacement),
-            np.asarray(guess.displacement),
-        )
+        fixed = np.array(bc.fixed)
+        target = np.asarray(bc.displacement)
+        u = np.asarray(guess.displacement)
         if mesh.mirror and not fixed[:, 2].any():  # the full element needs holding along z
             fixed[np.argmax(fixed[:, 0]), 2] = True
         element, start = problem.fes[0], u[fixed]

@@ -32,10 +32,8 @@ def pieces(mirror):
     guess = femad.solve(mesh, first, bc)
     equations = jax.jit(Equilibrium)(mesh, law, bc)
     unknowns = equations.unknowns(guess.displacement, guess.pressure)
-    tangent, factorise = (
-        equations.tangent(unknowns),
-        jax.jit(lambda it: it.factorise(femad.NestedDissection())),
-    )
+    tangent = equations.tangent(unknowns)
+    factorise = jax.jit(lambda it: it.factorise(femad.NestedDissection()))
     local = jnp.hstack([guess.displacement[mesh.cells].reshape(-1, 24), guess.pressure[:, None]])
 
     def loss(law, mesh, bc, guess):

@@ -47,10 +47,8 @@ def main():
                 found = in_new_process(
                     __file__, study, folder / "out", FEMAD_CACHE=str(folder / "cache")
                 )
-                whole, metrics = (
-                    time.perf_counter() - start,
-                    json.loads((folder / "out/metrics.json").read_text()),
-                )
+                whole = time.perf_counter() - start
+                metrics = json.loads((folder / "out/metrics.json").read_text())
                 errors = [
                     100 * metrics["specimens"]["stiff3"][f"{it}_error"]
                     for it in ("displacement", "force")

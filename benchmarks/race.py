@@ -20,11 +20,9 @@ class Done(Exception):
 
 def trace(study, stop, **options):
     """The time and loss of each iteration."""
-    laws, seen, start = (
-        {name: femad.WhiteBoxCANN(bulk_modulus=50.0) for name in study.laws},
-        [],
-        time.perf_counter(),
-    )
+    laws = {name: femad.WhiteBoxCANN(bulk_modulus=50.0) for name in study.laws}
+    seen = []
+    start = time.perf_counter()
 
     def record(progress):
         seen.append((time.perf_counter() - start, progress.loss))

@@ -55,7 +55,7 @@ def fit(
     """Train the laws. Writes model.json, metrics.json, report.html and fields."""
     cluster = coordinator, processes, process_id
     if cluster != (None, None, None):
-        if None in cluster or process_id >= processes:  # pyright: ignore[reportOptionalOperand, reportOperatorIssue]
+        if None in cluster or process_id >= processes:  # pyright: ignore[reportOperatorIssue]
             raise FemadError(
                 "A cluster needs --coordinator, --processes, and a --process-id below that."
             )

@@ -108,11 +108,9 @@ def test_adam_is_algorithm_1():
     for rate in (0.01, 0.03, 0.05, 0.03, 0.01):
         for _ in data:
             gradient = (np.logaddexp(raw, 0) - 2) / 4 / (1 + np.exp(-raw))
-            count, first, second = (
-                count + 1,
-                0.9 * first + 0.1 * gradient,
-                0.999 * second + 0.001 * gradient**2,
-            )
+            count = count + 1
+            first = 0.9 * first + 0.1 * gradient
+            second = 0.999 * second + 0.001 * gradient**2
             raw -= rate * first / (1 - 0.9**count) / (np.sqrt(second / (1 - 0.999**count)) + 1e-8)
     adam = femad.Adam(epochs=5, base_rate=0.01, peak_rate=0.05, step_size=2)
     result = femad.fit(femad.NeoHookean(1.0), data, optimiser=adam, rescale=False)

@@ -70,10 +70,8 @@ def test_networks_are_admissible_for_any_weights(network):
 
     for seed in range(25):
         rng = np.random.default_rng(seed)
-        F, rotation = (
-            np.eye(3) + 0.2 * rng.normal(size=(3, 3)),
-            Rotation.random(rng=rng).as_matrix(),
-        )
+        F = np.eye(3) + 0.2 * rng.normal(size=(3, 3))
+        rotation = Rotation.random(rng=rng).as_matrix()
         energies, rest, slopes, curvature = probe(
             shaken(network, seed, 3.0), F, rotation, rng.uniform(3, 9, 2)
         )

@@ -43,10 +43,8 @@ def test_printed_plate(data, law):
 
 def test_perforated_strips(data, cli, tmp_path):
     cli("fit", data / "felupe/perforated/study.toml", "--out", tmp_path)
-    metrics, law = (
-        json.loads((tmp_path / "metrics.json").read_text()),
-        femad.load(tmp_path / "model.json")["rubber"],
-    )
+    metrics = json.loads((tmp_path / "metrics.json").read_text())
+    law = femad.load(tmp_path / "model.json")["rubber"]
     unseen = metrics["specimens"]["three_holes"]
     assert unseen["force_error"] <= 0.015 and unseen["displacement_error"] <= 0.005
     assert np.count_nonzero(law.weights) <= 4

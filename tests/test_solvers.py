@@ -50,11 +50,9 @@ def test_other_solvers_agree(options):
     ],
 )
 def test_direct_solvers_take_indefinite_matrices(name):
-    mesh, rng, solver = (
-        femad.box((7, 4, 3), (7, 4, 3)),
-        np.random.default_rng(0),
-        getattr(femad, name)(),
-    )
+    mesh = femad.box((7, 4, 3), (7, 4, 3))
+    rng = np.random.default_rng(0)
+    solver = getattr(femad, name)()
 
     @jax.jit
     def solved(pressure, vector):

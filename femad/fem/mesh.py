@@ -144,7 +144,7 @@ def extrude(
     quads = mesh_checks.checked_cells(quads, 4, count)
     heights = xp.asarray(np.repeat([[0.0], [1.0]], count, axis=0)) * xp.asarray(thickness)
     return Mesh(
-        xp.hstack([xp.vstack([flat, flat]), heights]),  # pyright: ignore[reportArgumentType, reportCallIssue]
+        xp.hstack([xp.vstack([flat, flat]), heights]),
         np.hstack([quads, quads + count]),
         boundaries={k: np.tile(_mask(v, count, k), 2) for k, v in (boundaries or {}).items()},
         mirror=mirror,

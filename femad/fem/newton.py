@@ -53,7 +53,7 @@ class Newton(optx.AbstractRootFinder):
     rtol: float = eqx.field(default=1e-11, static=True)
     # optimistix asks every solver for these two.
     atol: ClassVar[float] = 0.0  # pyright: ignore[reportIncompatibleVariableOverride]
-    norm: ClassVar[Callable] = staticmethod(optx.max_norm)  # pyright: ignore[reportIncompatibleVariableOverride]
+    norm: ClassVar[Callable] = staticmethod(optx.max_norm)
 
     def init(
         self,

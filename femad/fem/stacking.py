@@ -25,11 +25,11 @@ def stack(items: Sequence[T]) -> T:
     """
     if not items or is_traced(items):
         raise InputError("stack takes a non-empty list, and must be called outside jit and grad.")
-    members = padded_meshes(items) if isinstance(items[0], Mesh) else padded(items)  # pyright: ignore[reportArgumentType]
+    members = padded_meshes(items) if isinstance(items[0], Mesh) else _padded(items)  # pyright: ignore[reportArgumentType]
     return jax.tree.map(lambda *leaves: jax.device_put(np.stack(leaves)), *members)
 
 
-def padded(items: Sequence[T], fill: Any = None) -> list[T]:
+def _padded(items: Sequence[T], fill: Any = None) -> list[T]:
     """The items, each leaf filled up to its largest shape among them."""
     if len({jax.tree.structure(item) for item in items}) > 1:
         raise InputError(
@@ -74,7 +74,7 @@ def padded_meshes(meshes: Sequence[Mesh]) -> list[Mesh]:
             ),
         )
 
-    return padded([aligned(mesh) for mesh in meshes], ABSENT)
+    return _padded([aligned(mesh) for mesh in meshes], ABSENT)
 
 
 def padded_to(bc: BoundaryConditions, nodes: int) -> BoundaryConditions:

@@ -8,7 +8,8 @@ from femad._errors import InputError
 from femad.lab import schema, units
 from femad.lab.force import first_peak
 from femad.lab.notes import Notes
-from femad.lab.table import Table, key_of, read_table
+from femad.lab.table import Table, read_table
+from femad.lab.table_layout import key_of
 from femad.learn.experiments import Curve
 
 _MEASURES = {

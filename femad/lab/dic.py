@@ -2,7 +2,6 @@
 
 import glob
 import re
-import zipfile
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from femad._errors import InputError
 from femad.lab import limits, schema
+from femad.lab.dic_archive import archived_frame, read_archive
 from femad.lab.dic_layouts import Frame, read_frame
 from femad.lab.notes import Notes
 from femad.learn.surface import Points
@@ -42,11 +42,8 @@ class Series:
         self.paths = [
             it for pattern in spec.files for it in matching(folder, pattern) if it not in others
         ]
-        self.archive = (
-            _read_archive(self.paths)
-            if self.paths and self.paths[0].suffix.lower() == ".npz"
-            else {}
-        )
+        is_archive = self.paths and self.paths[0].suffix.lower() == ".npz"
+        self.archive = read_archive(self.paths) if is_archive else {}
         self.count = len(self.archive["DIC_disp"]) if self.archive else len(self.paths)
         if not self.count:
             raise InputError(f"dic = {spec.files} matches no frame in {folder}. Check the pattern.")
@@ -66,9 +63,9 @@ class Series:
         return [int(it) for it in varying[0]] if varying and not self.archive else None
 
     def name(self, index: int) -> str:
-        return (
-            f"{self.paths[0].name}, frame {index + 1}" if self.archive else self.paths[index].name
-        )
+        if self.archive:
+            return f"{self.paths[0].name}, frame {index + 1}"
+        return self.paths[index].name
 
     def read(self, indices: Sequence[int], notes: Notes) -> Measured:
         first = self._ends[0] if len(self._ends[0].positions) >= 4 else self._ends[self.count - 1]
@@ -76,10 +73,8 @@ class Series:
         identity, positions, rows, lost = np.zeros((0, 2)), first.positions[:0], [], 0
         for index in indices:
             frame = self._ends.get(index) or self._read(index)
-            if (frame.in_pixels, frame.positions.shape[1]) != (
-                first.in_pixels,
-                first.positions.shape[1],
-            ):
+            same_columns = frame.positions.shape[1] == first.positions.shape[1]
+            if frame.in_pixels != first.in_pixels or not same_columns:
                 raise InputError(
                     f"{self.name(index)}: has other units or columns than the first frame."
                 )
@@ -109,10 +104,8 @@ class Series:
 
         down = (self.spec.y_direction or ("down" if first.in_pixels else "up")) == "down"
         turn, lift = _plane(positions, notes)
-        scales, centre = (
-            first.scale * np.array([1.0, -1.0 if down else 1.0]),
-            positions.mean(axis=0),
-        )
+        scales = first.scale * np.array([1.0, -1.0 if down else 1.0])
+        centre = positions.mean(axis=0)
         axes = turn * scales
 
         def placed(points: np.ndarray) -> Points:
@@ -124,38 +117,27 @@ class Series:
         displacements = np.full((len(rows), len(identity), 2), np.nan)
         for target, (slots, values) in zip(displacements, rows):
             target[rank[slots]] = values @ axes
+        unit = f"units of {first.scale:g} mm"
+        if first.in_pixels:
+            unit = f"pixels at {self.pixels_per_mm:g} per mm"
         notes.say(
-            f"DIC: {first.software}, {len(identity):,} points, "
-            + (
-                f"in pixels at {self.pixels_per_mm:g} per mm"
-                if first.in_pixels
-                else "in units of " + f"{first.scale:g} mm"
-            )
-            + f", y {'down' if down else 'up'}. {lost:,} values are flagged or empty, and "
+            f"DIC: {first.software}, {len(identity):,} points, in {unit}, "
+            f"y {'down' if down else 'up'}. {lost:,} values are flagged or empty, and "
             f"{np.isnan(displacements[..., 0]).mean():.1%} are lost in all."
         )
         return Measured(placed(positions[order]), displacements, lambda xy: placed(lift(xy)))
 
     def _read(self, index: int) -> Frame:
-        if not self.archive:
-            return read_frame(self.paths[index], self.spec, self.pixels_per_mm)
-        points, moved = (
-            self.archive["DIC_X"].reshape(-1, 2),
-            self.archive["DIC_disp"][index].reshape(-1, 2),
-        )
-        valid = np.isfinite(points + moved).all(axis=1)
-        software = "a Mechanical MNIST Challenge file"
-        return Frame(
-            points[valid], moved[valid], points[valid], 1.0, False, software, int(np.sum(~valid))
-        )
+        if self.archive:
+            return archived_frame(self.archive, index)
+        return read_frame(self.paths[index], self.spec, self.pixels_per_mm)
 
 
 def matching(folder: Path, pattern: str) -> list[Path]:
     """The files of a pattern, in natural order: frame2 before frame10."""
     pattern = pattern.replace("\\", "/")
-    found = glob.glob(pattern.replace("[", "[[]"), root_dir=folder) or glob.glob(
-        pattern, root_dir=folder
-    )
+    literal = pattern.replace("[", "[[]")
+    found = glob.glob(literal, root_dir=folder) or glob.glob(pattern, root_dir=folder)
 
     def natural(name: str) -> list:
         return [
@@ -204,11 +186,8 @@ def _plane(
     centre = positions.mean(axis=0)
     spreads, axes = np.linalg.eigh(np.cov(positions.T))
     normal = axes[:, 0] * np.copysign(1, axes[2, 0])
-    notes.say(
-        "The surface is tilted by "
-        f"{np.degrees(np.arccos(min(normal[2], 1))):.1f} degrees, and was turned into the x-y "
-        "plane."
-    )
+    tilt = np.degrees(np.arccos(min(normal[2], 1)))
+    notes.say(f"The surface is tilted by {tilt:.1f} degrees, and was turned into the x-y plane.")
     if spreads[0] > 0.05**2 * spreads[1]:
         notes.warn("The stereo surface isn't flat, but femad treats it as a flat plate.")
     turn = Rotation.align_vectors([[0.0, 0.0, 1.0]], [normal])[0].as_matrix()
@@ -217,32 +196,3 @@ def _plane(
         return np.column_stack([points, centre[2] - (points - centre[:2]) @ normal[:2] / normal[2]])
 
     return turn[:2].T, lift
-
-
-def _read_archive(paths: list[Path]) -> dict[str, np.ndarray]:
-    path = paths[0]
-    if len(paths) > 1:
-        raise InputError(
-            f"{path}: an .npz file is a whole specimen, but {len(paths)} match. Name one."
-        )
-    limits.check_file(path)
-    try:
-        with zipfile.ZipFile(path) as archive:
-            limits.check_file(path, sum(member.file_size for member in archive.infolist()))
-        with np.load(path, allow_pickle=False) as stored:
-            wanted = ("DIC_X", "DIC_disp", "instron_disp", "instron_force", "label")
-            arrays = {key: stored[key].astype(float) for key in wanted if key in stored}
-    except (zipfile.BadZipFile, ValueError, OSError, MemoryError) as error:
-        raise InputError(f"{path}: isn't an .npz file of plain numbers ({error}).") from None
-    grid, frames = arrays.get("DIC_X", np.zeros(0)).shape, arrays.get("DIC_disp", np.zeros(0)).shape
-    shapes = {"label": grid[:-1], "instron_force": frames[:1], "instron_disp": frames[:1]}
-    if (
-        grid[-1] != 2
-        or frames[1:] != grid
-        or any(arrays[k].shape != v for k, v in shapes.items() if k in arrays)
-    ):
-        raise InputError(
-            f"{path}: needs DIC_X (Nx, Ny, 2), DIC_disp (T, Nx, Ny, 2), instron_force (T) and "
-            f"label (Nx, Ny), but holds { {key: it.shape for key, it in arrays.items()} }."
-        )
-    return arrays

@@ -41,8 +41,8 @@ _NAMES = {
     for role, names in ((x, _POSITION), (u, _DISPLACEMENT))
 }
 _NAME_COLUMNS = (
-    'Name them in the study: dic = { files = "...", columns = { x = '
-    '1, y = 2, u = 3, v = 4 }, unit = "mm" }.'
+    "Name them in the study: "
+    'dic = { files = "...", columns = { x = 1, y = 2, u = 3, v = 4 }, unit = "mm" }.'
 )
 
 

@@ -10,7 +10,8 @@ from scipy.optimize import isotonic_regression
 from femad._errors import InputError
 from femad.lab import schema, units
 from femad.lab.notes import Notes
-from femad.lab.table import Table, key_of, read_table
+from femad.lab.table import Table, read_table
+from femad.lab.table_layout import key_of
 
 Values = Float[np.ndarray, " rows"]
 
@@ -143,10 +144,9 @@ def by_row(record: Record, numbers: list[int] | None, count: int, at_rest: bool)
         except InputError:  # the column holds file names
             rows = {}
         found = np.array([rows.get(number, np.nan) for number in numbers])
-        if len(rows) == len(force) and (
-            np.isfinite(found[at_rest:]).all()
-            or (len(force) < count - at_rest and np.isfinite(found).sum() == len(force))
-        ):
+        known = np.isfinite(found)
+        all_rows_used = len(force) < count - at_rest and known.sum() == len(force)
+        if len(rows) == len(force) and (known[at_rest:].all() or all_rows_used):
             return found
     unloaded = abs(force[0]) < 0.02 * np.nanmax(np.abs(force))
     if len(force) == count:

@@ -40,11 +40,8 @@ def find_grips(mesh: Mesh, specs: Sequence[schema.Grip], filmed: bool, ragged: b
                 f'There is no edge "{spec.edge}" to grip. {suggest(spec.edge, mesh.boundaries)}'
             )
         nodes = np.asarray(mesh.boundaries[name])
-        if (
-            name in SIDES
-            and SIDES[name][0] < 2
-            and (ragged or len(np.unique(points[nodes], axis=0)) < 2)
-        ):
+        is_edge = name in SIDES and SIDES[name][0] < 2
+        if is_edge and (ragged or len(np.unique(points[nodes], axis=0)) < 2):
             nodes = _ragged_side(mesh, *SIDES[name])
         if len(np.unique(points[nodes], axis=0)) < 2 or (
             nodes.mean() >= 0.5 and name in ("front", "back")
@@ -127,10 +124,8 @@ def measured_motion(mesh: Mesh, grip: Grip, dic: Measured, pitch: float) -> Moti
         across = np.vander((at[:, 1] - own[:, 1].mean()) / width, degree + 1)
         return (along[:, :, None] * across[:, None]).reshape(len(at), -1)
 
-    basis, bending = (
-        design(seen[band]),
-        np.kron(np.diff(np.eye(spans + 3), 2, axis=0), np.eye(degree + 1)),
-    )
+    basis = design(seen[band])
+    bending = np.kron(np.diff(np.eye(spans + 3), 2, axis=0), np.eye(degree + 1))
     motion = []
     for step, values in enumerate(dic.displacements[:, band]):
         valid = np.isfinite(values[:, 0])
@@ -160,10 +155,8 @@ def boundary_conditions(
     mesh: Mesh, grips: Sequence[Grip], motions: Sequence[Motion], force: np.ndarray | None
 ) -> BoundaryConditions:
     """A measured edge is a cut through the specimen, so its thickness stays free."""
-    fixed, values = (
-        np.zeros(mesh.points.shape, dtype=bool),
-        np.zeros((len(motions[0]), *mesh.points.shape)),
-    )
+    fixed = np.zeros(mesh.points.shape, dtype=bool)
+    values = np.zeros((len(motions[0]), *mesh.points.shape))
     for grip, motion in zip(grips, motions):
         clamped = grip.kind == "clamped"
         values[:, grip.nodes, :2] = motion.mean(axis=1, keepdims=True) if clamped else motion

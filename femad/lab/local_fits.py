@@ -19,10 +19,8 @@ def affine_fits(
 
     NaN where too few of them are valid, or where none is within `reach`.
     """
-    tree, fits = (
-        KDTree(points, balanced_tree=False),
-        np.full((len(displacements), len(at), 3, 2), np.nan),
-    )
+    tree = KDTree(points, balanced_tree=False)
+    fits = np.full((len(displacements), len(at), 3, 2), np.nan)
     for start in range(0, len(at), _CHUNK):
         part = slice(start, start + _CHUNK)
         distances, near = tree.query(at[part], min(_NEIGHBOURS, len(points)))

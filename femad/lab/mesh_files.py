@@ -102,10 +102,8 @@ def anticlockwise(
     points: Float[np.ndarray, "nodes 2"], quads: Int[np.ndarray, "cells 4"]
 ) -> np.ndarray:
     """Meshers orient each surface as they like. A fold, though, is left for the mesh to refuse."""
-    first, second = (
-        points[quads[:, 2]] - points[quads[:, 0]],
-        points[quads[:, 3]] - points[quads[:, 1]],
-    )
+    first = points[quads[:, 2]] - points[quads[:, 0]]
+    second = points[quads[:, 3]] - points[quads[:, 1]]
     clockwise = first[:, 0] * second[:, 1] < first[:, 1] * second[:, 0]
     turned = np.where(clockwise[:, None], quads[:, ::-1], quads)
     edges = turned.astype(np.int64) * len(points) + np.roll(turned, 1, axis=1)
@@ -152,7 +150,7 @@ def _cell_sets(raw: Any, path: Path) -> dict[str, dict[int, np.ndarray]]:
             index: np.asarray(it, dtype=int)
             for index, it in enumerate(blocks)
             if it is not None and len(it)
-        }  # pyright: ignore[reportArgumentType]
+        }
         for name, blocks in sets.items()
     }
     return {name: blocks for name, blocks in found.items() if blocks}

@@ -69,10 +69,8 @@ def observations_of(
             )
         if spec.dic.compare_at == "nodes":
             nodes = np.asarray(mesh.points)[np.unique(front_quads(mesh)[0]), :2]
-            points, values = (
-                nodes,
-                local_fits.affine_fits(points, values, nodes, spacing(points))[:, :, 0],
-            )
+            values = local_fits.affine_fits(points, values, nodes, spacing(points))[:, :, 0]
+            points = nodes
         observations.append(Displacements(mesh, points, values, **options("displacement")))
     if spec.stretch_path is not None:
         points, last_profile = read_path(folder, spec.stretch_path, mesh, notes)

@@ -66,7 +66,7 @@ def read_phases(
             "Give them in the DIC files' coordinates"
             + (f", which may not be {unit}." if unit and units.is_unit(unit) else ".")
         )
-    return nearest(points, np.array(names))
+    return _nearest(points, np.array(names))
 
 
 def from_labels(
@@ -90,7 +90,7 @@ def from_labels(
         outer = max(values, key=lambda value: np.sum(rim == value))
         names = {str(value): materials[value != outer] for value in values}
     notes.say("Labels: " + ", ".join(f'{value} is "{names[str(value)]}"' for value in values) + ".")
-    return nearest(points, np.array([names[str(int(value))] for value in labels.ravel()]))
+    return _nearest(points, np.array([names[str(int(value))] for value in labels.ravel()]))
 
 
 def with_phase_map(mesh: Mesh, phase_map: PhaseMap) -> Mesh:
@@ -101,7 +101,7 @@ def with_phase_map(mesh: Mesh, phase_map: PhaseMap) -> Mesh:
     )
 
 
-def nearest(points: Points, names: np.ndarray) -> PhaseMap:
+def _nearest(points: Points, names: np.ndarray) -> PhaseMap:
     tree = KDTree(points, balanced_tree=False)
     return lambda at: names[tree.query(at)[1]]
 

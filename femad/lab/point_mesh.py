@@ -66,7 +66,7 @@ def _reached_by_discs(
     clear = (
         KDTree(points, balanced_tree=False).query(raster, distance_upper_bound=radius)[0] >= radius
     )
-    reached = ndimage.distance_transform_edt(~clear, sampling=step) < radius  # pyright: ignore[reportOptionalOperand, reportOperatorIssue]
+    reached = ndimage.distance_transform_edt(~clear, sampling=step) < radius  # pyright: ignore[reportOperatorIssue]
     return reached[np.ix_(*(m + _FINE // 2 + _FINE * np.arange(n) for m, n in zip(margin, counts)))]
 
 

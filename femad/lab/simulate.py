@@ -124,16 +124,13 @@ def simulate(design: str | PathLike[str], out: str | PathLike[str]) -> Path:
     return out / "study.toml"
 
 
-def dic_noise(points: Points, size: float, length: float, rng: np.random.Generator) -> Points:
+def _dic_noise(points: Points, size: float, length: float, rng: np.random.Generator) -> Points:
     """Gaussian noise, whose correlation falls off as `exp(-d^2 / (2 length^2))`."""
     if not length:
         return rng.normal(0, size, points.shape)
     waves = rng.normal(0, 1 / length, (2, 200))
-    return (
-        size
-        * np.cos(points @ waves + rng.uniform(0, 2 * np.pi, (1, 200)))
-        @ rng.normal(0, 0.1, (200, 2))
-    )
+    shifts = rng.uniform(0, 2 * np.pi, (1, 200))
+    return size * np.cos(points @ waves + shifts) @ rng.normal(0, 0.1, (200, 2))
 
 
 def _build(folder: Path, virtual: Virtual, materials: list[str]) -> tuple[Specimen, PhaseMap]:
@@ -208,7 +205,7 @@ def _write_measurements(
     rng: np.random.Generator,
 ) -> None:
     for frame, exact in enumerate(displacements, 1):
-        noisy = exact + dic_noise(points, virtual.noise, virtual.noise_length, rng)
+        noisy = exact + _dic_noise(points, virtual.noise, virtual.noise_length, rng)
         rows = np.column_stack([points, noisy])[rng.random(len(points)) >= virtual.lost]
         _write_csv(
             folder / f"frame{frame}.csv",

@@ -108,11 +108,8 @@ def check_phases(phases: PhaseMap, dic: Measured, bounds: Points, notes: Notes) 
         return float(np.var(means[phase]) / (np.var(stretch) + 1e-12))
 
     for flip, words in (([False, True], "upside down"), ([True, False], "mirrored left to right")):
-        if (
-            len(points)
-            and explained(np.where(flip, bounds.sum(axis=0) - points, points))
-            > 1.3 * explained(points) + 0.05
-        ):
+        flipped = np.where(flip, bounds.sum(axis=0) - points, points)
+        if len(points) and explained(flipped) > 1.3 * explained(points) + 0.05:
             notes.warn(
                 f"The phases seem {words}: flipped, they match the measured "
                 "stretch much better. Check their file."

@@ -129,10 +129,8 @@ def _record(
     force = spec.force or schema.Force()
     own_file = force.values is not None or (force.file and not force.file.lower().endswith(".npz"))
     if series is not None and "instron_force" in series.archive and not own_file:
-        values, travel = (
-            force.sign * series.archive["instron_force"],
-            series.archive.get("instron_disp"),
-        )
+        values = force.sign * series.archive["instron_force"]
+        travel = series.archive.get("instron_disp")
         return records.Record(values, str(series.paths[0]), force, travel=travel)
     if spec.force is None:
         notes.warn("No force is given. Displacements alone can't fix how stiff a material is.")

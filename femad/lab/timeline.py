@@ -11,7 +11,7 @@ from femad.lab.dic import Series
 from femad.lab.force import Record, Values
 from femad.lab.notes import Notes
 
-DEFAULT_STEPS = 12
+_DEFAULT_STEPS = 12
 
 
 class Pairing(NamedTuple):
@@ -84,7 +84,7 @@ def choose_frames(
 
 def spread(count: int, steps: int | None) -> np.ndarray:
     """Evenly spaced indices that end at the last."""
-    steps = min(steps or DEFAULT_STEPS, count)
+    steps = min(steps or _DEFAULT_STEPS, count)
     return np.round(np.arange(1, steps + 1) * count / steps).astype(int) - 1
 
 
@@ -133,7 +133,7 @@ def without_frames(
         )
     branch = records.loading_branch(record, "travel", notes)
     moved = np.unique(branch[0][branch[0] > 0])
-    count = spec.steps or DEFAULT_STEPS
+    count = spec.steps or _DEFAULT_STEPS
     travel = moved if len(moved) <= count else moved[-1] * np.arange(1, count + 1) / count
     forces = records.force_at(branch, travel)
     return travel * np.sign(forces[-1]), forces

@@ -89,7 +89,7 @@ class Displacements(AbstractField):
     ):
         if weight is None:  # a stated noise level says all about the balance
             weight = 2.0 if noise is None else 1.0
-        self.measured, self.weight, self.noise = measured, weight, noise  # pyright: ignore[reportAttributeAccessIssue]
+        self.measured, self.weight, self.noise = measured, weight, noise
         self.points, at = _located(mesh, points)
         self.nodes, self.shares = at.nodes, surface.interpolation(at)
 
@@ -116,7 +116,7 @@ class Stretches(AbstractField):
         weight: float = 1.0,
         noise: float | None = None,
     ):
-        self.measured, self.weight, self.noise = measured, weight, noise  # pyright: ignore[reportAttributeAccessIssue]
+        self.measured, self.weight, self.noise = measured, weight, noise
         self.points, at = _located(mesh, points)
         self.nodes, self.gradients = at.nodes, surface.differentiation(mesh, at)
 

@@ -110,11 +110,11 @@ def predictions(
             (name,) = materials_of(it, laws)
             stress = np.asarray(nominal_stress(laws[name], it.mode, it.stretch))
             states = {name: coverage.mode_invariants(it.mode, it.stretch)[:, None]}
-            failure = (
-                None
-                if np.isfinite(stress).all()
-                else f'Curve "{it.name}": the law has no finite stress at some of these stretches.'
-            )
+            failure = None
+            if not np.isfinite(stress).all():
+                failure = (
+                    f'Curve "{it.name}": the law has no finite stress at some of these stretches.'
+                )
             found[it.name] = Prediction(it, (stress,), None, states, failure)
     return {it.name: found[it.name] for it in experiments}
 

@@ -151,11 +151,8 @@ class Problem:
             residual = term.residual(row, step)
             losses[term.name] = float(residual @ residual / 2)
             cotangents.append((residual * term.slope(row, step)).reshape(row.shape))
-        return (
-            losses,
-            self.parameters.flatten(pullback(tuple(cotangents))[0]),
-            jax.device_get(state),
-        )
+        (gradient,) = pullback(tuple(cotangents))
+        return losses, self.parameters.flatten(gradient), jax.device_get(state)
 
     def samples(
         self, runs: Sequence[Simulation], curves: Sequence[Curve] = ()
@@ -219,10 +216,8 @@ class Problem:
             for term, region, row, slopes in zip(
                 self.terms[run.specimen.name], regions[index], *observed
             ):
-                slopes, residual = (
-                    slopes.reshape(len(slopes), -1) / strengths,
-                    term.residual(row, step),
-                )
+                slopes = slopes.reshape(len(slopes), -1) / strengths
+                residual = term.residual(row, step)
                 jacobian = slopes * term.slope(row, step)
                 gradients = np.stack(
                     [np.bincount(region, it * residual) for it in jacobian], axis=1

@@ -83,13 +83,12 @@ def simulations(
         def kind(index: int) -> tuple[bool, bool, int]:
             return meshes[index].mirror, bool(meshes[index]._phases), len(meshes[index].cells)
 
+        def share_a_program(smaller: int, larger: int) -> bool:
+            one, other = kind(smaller), kind(larger)
+            return one[:2] == other[:2] and other[2] <= _SIMILAR * one[2]
+
         for index in sorted(range(len(meshes)), key=kind):
-            first = kind(groups[-1][0]) if groups else None
-            if (
-                first is None
-                or first[:2] != kind(index)[:2]
-                or kind(index)[2] > _SIMILAR * first[2]
-            ):
+            if not groups or not share_a_program(groups[-1][0], index):
                 groups.append([])
             groups[-1].append(index)
         for group in groups:
@@ -136,7 +135,7 @@ def solve_all(
             str(record["error"])
             if "error" in record
             else State._make(map(record.get, State._fields))
-        )  # pyright: ignore[reportArgumentType]
+        )
         outcomes[int(record["run"])][int(record["step"])] = outcome
     return [dict(sorted(it.items())) for it in outcomes]
 

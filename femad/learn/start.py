@@ -99,7 +99,7 @@ def _stiffness_ratio(problem: Problem, values: Vector) -> float:
     return float(np.exp(np.mean(ratios))) if ratios else 1.0
 
 
-def reach(samples: Deformations) -> np.ndarray:
+def _reach(samples: Deformations) -> np.ndarray:
     """The largest `I1 - 3` and `I2 - 3`."""
     return np.maximum(invariants_of(samples).max(axis=0) - 3, 1e-6)
 
@@ -130,6 +130,6 @@ def suited(
         return law
 
     return {
-        name: moved(law, *reach(samples[name])) if name in samples else law
+        name: moved(law, *_reach(samples[name])) if name in samples else law
         for name, law in laws.items()
     }

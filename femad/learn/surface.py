@@ -48,16 +48,14 @@ def locate(mesh: Mesh, points: Points) -> Location:
             distance, candidate = tree.query(
                 points[pending], cast(int, [rank]), distance_upper_bound=reach
             )
-            near = np.isfinite(distance[:, 0])  # pyright: ignore[reportIndexIssue]
+            near = np.isfinite(distance[:, 0])
             pending, candidate = pending[near], candidate[near, 0]  # pyright: ignore[reportIndexIssue]
             at, beyond = _invert(corners[candidate], points[pending])
             better = beyond < excess[pending]
             chosen = pending[better]
-            face[chosen], natural[chosen], excess[chosen] = (
-                candidate[better],
-                at[better],
-                beyond[better],
-            )
+            face[chosen] = candidate[better]
+            natural[chosen] = at[better]
+            excess[chosen] = beyond[better]
             pending = pending[excess[pending] > 1e-9]
             if not len(pending):
                 break

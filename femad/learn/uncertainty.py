@@ -96,11 +96,8 @@ def estimate(
                 series.append((term, residual, slopes * block.slopes @ onto))
             elif term.scale.any():
                 matrix += onto.T @ block.matrix @ onto
-                noise += (
-                    onto.T
-                    @ scatter.of_field(term, block.gradients, block.matrix, block.losses.sum())
-                    @ onto
-                )
+                own = scatter.of_field(term, block.gradients, block.matrix, block.losses.sum())
+                noise += onto.T @ own @ onto
     matrix += sum(own.T @ own for *_, own in series)
     fitted = np.ix_(*2 * [(values != 0) & space.trainable])
     inverse, findings = np.linalg.pinv(matrix[fitted], rcond=1e-8, hermitian=True), []

@@ -125,11 +125,9 @@ def _encode(value: Any) -> Any:
 def _decode(value: Any, name: str) -> Any:
     if not isinstance(value, dict):
         return None if value is None else as_float64(value, name)
-    return (
-        value["constant"]
-        if "constant" in value
-        else tuple(_decode(it, name) for it in value["items"])
-    )
+    if "constant" in value:
+        return value["constant"]
+    return tuple(_decode(it, name) for it in value["items"])
 
 
 def _build(kind: type[AbstractLaw], parameters: dict[str, Any]) -> AbstractLaw:

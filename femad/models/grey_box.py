@@ -40,7 +40,7 @@ class GreyBoxCANN(AbstractInvariantLaw):
             raise InputError(f"hidden must list positive widths, such as (12, 12), not {hidden}.")
         self.weights, self.biases, readout = _draw(key, tuple(hidden))
         self.readout = readout * positive(modulus, "modulus")
-        self.bulk_modulus = bulk_modulus  # pyright: ignore[reportAttributeAccessIssue]
+        self.bulk_modulus = bulk_modulus
 
     def invariant_energy(self, first: Scalar, second: Scalar, /) -> Scalar:
         layers = self.weights, self.biases, self.readout

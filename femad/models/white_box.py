@@ -56,7 +56,7 @@ class WhiteBoxCANN(AbstractInvariantLaw):
             weights = positive(modulus, "modulus") * _NEAR_NEO_HOOKEAN
         self.weights = as_float64(weights, "weights")
         self.rates = as_float64(_RATES if rates is None else rates, "rates")
-        self.bulk_modulus = bulk_modulus  # pyright: ignore[reportAttributeAccessIssue]
+        self.bulk_modulus = bulk_modulus
         if self.weights.shape != (8,) or self.rates.shape != (4,):
             raise InputError(
                 "A white-box law has 8 weights and 4 rates, but was given the shapes "

@@ -30,7 +30,7 @@ def panel(title: str, x: str, y: str) -> tuple[Figure, Axes]:
 
 
 def legend(axes: Axes, place: str = "upper left") -> None:
-    axes.legend(fontsize=8, frameon=False, loc=place)  # pyright: ignore[reportArgumentType, reportCallIssue]
+    axes.legend(fontsize=8, frameon=False, loc=place)  # pyright: ignore[reportArgumentType]
 
 
 def png(figure: Figure, dpi: int = 110) -> bytes:

@@ -228,7 +228,7 @@ def coverage_of(results: Results) -> Figures:
                 color=colour,
                 alpha=0.6,
                 label=role,
-            )  # pyright: ignore[reportArgumentType]
+            )
         for mode, style in zip(coverage.TESTS, ("-", "--", ":")):
             plane.plot(
                 *coverage.mode_invariants(mode, np.linspace(1, 1.3 * bins[-1], 80)).T,

@@ -68,13 +68,11 @@ def export(
         }
     if format == "abaqus-uhyper" and len(laws) > 1:
         head = (
-            "C All materials in one routine, for a job that uses several of them.\nC Units: "
-            "mm, N, MPa. Each material's own file gives its range.\n"
+            "C All materials in one routine, for a job that uses several of them.\n"
+            "C Units: mm, N, MPa. Each material's own file gives its range.\n"
         )
-        files[Path(out, "all.materials.f")] = (
-            head + uhyper({labels[k]: v for k, v in laws.items()}),
-            "exact",
-        )
+        routine = uhyper({labels[name]: law for name, law in laws.items()})
+        files[Path(out, "all.materials.f")] = head + routine, "exact"
 
     for path, (text, _) in files.items():
         if path.exists() and not overwrite and path.read_bytes() != text.encode():
@@ -110,7 +108,7 @@ def _nearest(law: AbstractLaw, format: str, limits: Range) -> tuple[AbstractLaw,
                 / np.linalg.norm(stress)
             )
             targets.append(stress / np.linalg.norm(stress))
-        near = _Polynomial(nnls(np.vstack(rows), np.concatenate(targets), maxiter=1000)[0])  # pyright: ignore[reportArgumentType]
+        near = _Polynomial(nnls(np.vstack(rows), np.concatenate(targets), maxiter=1000)[0])
     else:
         (near,) = distil(shape, WhiteBoxCANN(), limits).laws.values()
     near = _with_bulk(near, None if format == "abaqus-table" else law.bulk_modulus)

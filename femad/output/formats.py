@@ -84,7 +84,7 @@ def abaqus_table(material: Material) -> Files:
         )
     remark = (
         "Needs the universal material subroutine of Peirlinck, Kuhl et al., with its seven-column "
-        "table type UNIVERSAL_TAB, and hybrid elements. "
+        "table type UNIVERSAL_TAB (include their UNIVERSAL_PARAM_TYPES.inc), and hybrid elements. "
         "Columns: invariant, kf0, kf1, kf2, w0, w1, w2."
     )
     keywords = (

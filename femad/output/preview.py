@@ -64,12 +64,10 @@ def of_specimen(prepared: Prepared) -> Figure:
         record = prepared.pairing.branch
         pairing.plot(*record, color=PREDICTED, label="machine record")
         if method == "time":
-            along, label = (
-                np.interp(
-                    np.abs(prepared.force), np.maximum.accumulate(np.abs(record[1])), record[0]
-                ),
-                "Time [s]",
+            along = np.interp(
+                np.abs(prepared.force), np.maximum.accumulate(np.abs(record[1])), record[0]
             )
+            label = "Time [s]"
     if prepared.force is not None:
         pairing.plot(along, prepared.force, "o", color=WARNING, label="load steps")
         legend(pairing, "best")

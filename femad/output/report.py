@@ -41,10 +41,8 @@ def report(fit: Fit, path: str | PathLike[str], study: Study | None = None) -> N
 def render(results: Results, content: dict[str, Any]) -> str:
     maps = {}
     for name, comparison in results.comparisons.items():
-        drawn, share = (
-            Maps(name, comparison),
-            max(1, min(12, _MOST_MAPS // len(results.comparisons))),
-        )
+        drawn = Maps(name, comparison)
+        share = max(1, min(12, _MOST_MAPS // len(results.comparisons)))
         maps[name] = [
             _embedded(drawn.at(step), 90)
             for step in spread(len(comparison.stretch.measured), share)

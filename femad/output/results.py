@@ -72,11 +72,8 @@ class Results:
         }
 
     def travel(self, name: str) -> Float[np.ndarray, " steps"] | None:
-        return (
-            self.study._prepared[name].travel
-            if self.study and name in self.study._prepared
-            else None
-        )
+        prepared = self.study._prepared.get(name) if self.study else None
+        return prepared.travel if prepared else None
 
     def _compare(self, name: str, prediction: Prediction) -> Comparison | None:
         specimen = prediction.experiment

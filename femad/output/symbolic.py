@@ -142,7 +142,7 @@ def _apply(equation: Any, values: list[np.ndarray]) -> list[Any]:
     if primitive.name == "reduce_sum":
         return [np.array(values[0].sum(axis=tuple(settings["axes"])), dtype=object)]
     if primitive.name == "dot_general" and not any(settings["dimension_numbers"][1]):
-        return [np.tensordot(*map(_symbols, values), axes=settings["dimension_numbers"][0])]  # pyright: ignore[reportCallIssue, reportArgumentType]
+        return [np.tensordot(*map(_symbols, values), axes=settings["dimension_numbers"][0])]
     if primitive.name in _REARRANGING:  # let JAX move the indices, and follow them
         pool = np.concatenate([_symbols(value).ravel() for value in values])
         parts = np.split(
@@ -164,14 +164,9 @@ def _each(function: Callable, *values: np.ndarray) -> np.ndarray:
 
 def _symbols(values: np.ndarray) -> np.ndarray:
     def exact(number: float) -> Any:
-        return (
-            sympy.Integer(int(number))
-            if float(number).is_integer()
-            else sympy.Float(float(number), 17)
-        )
+        number = float(number)
+        return sympy.Integer(int(number)) if number.is_integer() else sympy.Float(number, 17)
 
-    return (
-        values
-        if values.dtype == object
-        else np.array(np.frompyfunc(exact, 1, 1)(values), dtype=object)
-    )
+    if values.dtype == object:
+        return values
+    return np.array(np.frompyfunc(exact, 1, 1)(values), dtype=object)

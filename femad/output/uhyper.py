@@ -97,12 +97,8 @@ def uhyper(laws: Mapping[str, AbstractLaw]) -> str:
         "      " + "\n     &".join(line[i : i + 66] for i in range(0, len(line), 66))
         for line in body
     ]
-    return (
-        _HEAD.format(columns=columns)
-        + "\n".join(lines)
-        + "\n"
-        + _TAIL.format(limit=_real(EXPONENT_LIMIT))
-    )
+    head, tail = _HEAD.format(columns=columns), _TAIL.format(limit=_real(EXPONENT_LIMIT))
+    return head + "\n".join(lines) + "\n" + tail
 
 
 class _Writer:
@@ -150,7 +146,7 @@ class _Writer:
                     if f.is_number
                     else str(sympy.fcode(f, source_format="free")).replace("&\n", "")
                     for f in slopes
-                ]  # pyright: ignore[reportAttributeAccessIssue]
+                ]
                 self.lines += [f"X = T(1,{m})", f"CALL CHAIN({n}, {m}, {', '.join(code)})"]
         else:
             raise InputError(f"{it.func} can't be written in Fortran.")
