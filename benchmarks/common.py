@@ -77,10 +77,10 @@ def pulled(mesh, travel):
     return femad.clamp(mesh, "bottom") | femad.prescribe(mesh, "top", x=0.0, y=travel, z=0.0)
 
 
-def nudged(law):
+def nudged(law, seed=1):
     """The law after a training step: each weight changed by about one per cent."""
     leaves, tree = jax.tree.flatten(law)
-    keys = jax.random.split(jax.random.key(1), len(leaves))
+    keys = jax.random.split(jax.random.key(seed), len(leaves))
     return tree.unflatten(
         [it * (1 + 0.01 * jax.random.normal(key, it.shape)) for it, key in zip(leaves, keys)]
     )

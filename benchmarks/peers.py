@@ -1,11 +1,13 @@
 """femad beside JAX-FEM and FElupe, on the same meshes, laws and tolerance.
 
 Cold is the first call from rest, with compilation. Warm is a call after a small change of the
-weights, from the last solution. Each solver has its own process, for its peak memory, and they
-take turns at the warm calls, so that a busy spell of the machine slows them all.
+weights, from the last solution, straight after another such call, as in a training loop. Each
+solver has its own process, for its peak memory, and they take turns at the warm calls, so that a
+busy spell of the machine slows them all.
 """
 
 import argparse
+import itertools
 import multiprocessing
 import time
 from functools import partial
@@ -15,12 +17,13 @@ import numpy as np
 from common import nudged, peak_megabytes, pulled, score, seconds, table
 from jax.flatten_util import ravel_pytree
 from matplotlib.figure import Figure
+from threadpoolctl import threadpool_limits
 
 import femad
 
 BULK, RTOL = 200.0, 1e-9
 MESHES = {"plate": ((40, 40, 2), (50, 50, 1)), "block": ((40, 40, 40), (16, 16, 16))}
-PEER = "JAX-FEM, Pardiso"
+SPAWN = multiprocessing.get_context("spawn")
 
 
 def set_up(shape, mirror=False):
@@ -40,22 +43,32 @@ def with_gradient(solve):
 def warmed(first, again, *arguments):
     """Make the cold call, and return the warm one. That gives displacements and a gradient."""
     law = femad.GreyBoxCANN(key=jax.random.key(0), bulk_modulus=BULK)
-    guess, law = jax.block_until_ready(first(law, *arguments))[0][1], nudged(law)
+    guess = jax.block_until_ready(first(law, *arguments))[0][1]
+    laws = itertools.cycle([nudged(law, seed) for seed in range(5)])  # so no factors are reused
 
     def warm():
-        (_, state), gradient = again(law, guess, *arguments[1:])
+        (_, state), gradient = again(next(laws), guess, *arguments[1:])
         return np.asarray(state.displacement), ravel_pytree(jax.device_get(gradient))[0]
 
     return warm
 
 
-def own_solve(law, guess, mesh, bc):
-    return femad.solve(mesh, law, bc, guess=guess, root_finder=femad.Newton(rtol=RTOL))
+def own_solve(law, guess, mesh, bc, linear=None):
+    options = {"root_finder": femad.Newton(rtol=RTOL), "linear_solver": linear}
+    return femad.solve(mesh, law, bc, guess=guess, **options)
 
 
-def own(shape, mirror):
-    (mesh, bc, rest), both = set_up(shape, mirror), jax.jit(with_gradient(own_solve))
+def own(shape, mirror=False, linear=None):
+    mesh, bc, rest = set_up(shape, mirror)
+    both = jax.jit(with_gradient(partial(own_solve, linear=linear)))
     return warmed(both, both, rest, mesh, bc)
+
+
+def one_blas_thread(start):
+    """As `fit` and `predict` run. Pardiso keeps its own threads."""
+    warm = start()
+    threadpool_limits({"libscipy_openblas": 1, "libopenblas": 1})
+    return warm
 
 
 def jaxfem(shape, stock=None):
@@ -106,16 +119,17 @@ def serve(start, pipe):
     pipe.send(time.perf_counter() - began)
     pipe.send(warm())
     while pipe.recv():
+        warm()
         pipe.send(seconds(warm))
     pipe.send(peak_megabytes())
 
 
-def compare(solvers, rounds=5):
+def compare(solvers, rounds=7):
     """The first solver is the reference, and the others must agree with it."""
-    context, pipes, found, answers = multiprocessing.get_context("spawn"), {}, {}, []
+    pipes, found, answers = {}, {}, []
     for name, start in solvers.items():
-        pipes[name], theirs = context.Pipe()
-        context.Process(target=serve, args=(start, theirs), daemon=True).start()
+        pipes[name], theirs = SPAWN.Pipe()
+        SPAWN.Process(target=serve, args=(start, theirs), daemon=True).start()
         theirs.close()
         found[name] = {"cold": pipes[name].recv()}
         answers.append(pipes[name].recv())
@@ -135,13 +149,12 @@ def compare(solvers, rounds=5):
 def show(results):
     headings = ["Solver", "Cold [s]", "Warm [s]", "Speed-up", "Peak [MB]", "Differs by"]
     keys = "cold", "warm", "ratio", "memory"
-    table(
-        headings, [[name, *map(it.get, keys), f"{it['gap']:.0e}"] for name, it in results.items()]
-    )
+    rows = [[name, *map(it.get, keys), f"{it['gap']:.0e}"] for name, it in results.items()]
+    table(headings, rows)
 
 
 def plot(results, path):
-    figure = Figure(figsize=(10, 2.6), layout="constrained")
+    figure = Figure(figsize=(10, 3.4), layout="constrained")
     colours = ["#0072b2" if "femad" in name else "#999999" for name in results]
     labels = {"warm": "Warm [s]", "cold": "Cold [s]", "memory": "Peak memory [MB]"}
     for axes, key in zip(figure.subplots(1, 3, sharey=True), labels):
@@ -153,17 +166,17 @@ def plot(results, path):
 
 
 def time_stock_solver(name, limit):
-    pipe, theirs = multiprocessing.get_context("spawn").Pipe()
-    start = partial(jaxfem, "plate", name)
-    worker = multiprocessing.get_context("spawn").Process(target=serve, args=(start, theirs))
+    pipe, theirs = SPAWN.Pipe()
+    worker = SPAWN.Process(target=serve, args=(partial(jaxfem, "plate", name), theirs))
     worker.start()
     theirs.close()
     try:
         pipe.recv()
         began = time.perf_counter()
-        return (
-            (pipe.recv() and time.perf_counter() - began) if pipe.poll(limit) else f"over {limit:g}"
-        )
+        if not pipe.poll(limit):
+            return f"over {limit:g}"
+        pipe.recv()
+        return time.perf_counter() - began
     except EOFError:
         return "failed"
     finally:
@@ -176,15 +189,20 @@ def main():
     parser.add_argument("--stock-limit", type=float, default=120, help="seconds for a stock solver")
     given, results = parser.parse_args(), {}
     for shape in MESHES:
-        solvers = {PEER: partial(jaxfem, shape), "femad": partial(own, shape, False)}
+        starts = {"JAX-FEM, Pardiso": partial(jaxfem, shape), "femad": partial(own, shape)}
         if shape == "plate":
-            solvers["femad, mirror"] = partial(own, shape, True)
+            starts["femad, Pardiso"] = partial(own, shape, linear=femad.Pardiso())
+            starts["femad, mirror"] = partial(own, shape, mirror=True)
+        solvers = {name: partial(one_blas_thread, it) for name, it in starts.items()}
+        if shape == "plate":
+            solvers["femad, mirror, all BLAS threads"] = starts["femad, mirror"]
         results |= compare({f"{shape}: {name}": it for name, it in solvers.items()})
     show(results)
     plot(results, given.plot)
     print("Forward solves of a neo-Hookean law:\n")
     forward = {"FElupe, Pardiso": felupe_forward, "femad": own_forward}
-    show(compare({f"plate: {name}": partial(it, "plate") for name, it in forward.items()}))
+    forward = {f"plate: {name}": partial(it, "plate") for name, it in forward.items()}
+    show(compare({name: partial(one_blas_thread, it) for name, it in forward.items()}))
     stock = "spsolve_solver", "petsc_solver", "jax_solver"
     table(
         ["JAX-FEM's stock solver, plate", "Warm [s]"],

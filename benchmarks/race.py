@@ -56,13 +56,7 @@ rows, fastest = [], next(spent for spent, loss in ours if loss <= goal)
 for name, seen in runs.items():
     count = next((index for index, (_, loss) in enumerate(seen, 1) if loss <= goal), None)
     spent, loss = seen[(count or 0) - 1]
-    rows.append(
-        [
-            name,
-            count or f"over {len(seen)}",
-            round(spent),
-            loss / ours[-1][1],
-            f"{'' if count else 'over '}{spent / fastest:.1f}",
-        ]
-    )
+    bound = "" if count else "over "
+    ratio = f"{bound}{spent / fastest:.1f}"
+    rows.append([name, f"{bound}{count or len(seen)}", round(spent), loss / ours[-1][1], ratio])
 table(["Fit", "Iterations or epochs", "Time [s]", "Loss / best", "Time / femad's"], rows)

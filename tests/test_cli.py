@@ -72,6 +72,17 @@ def test_fit_recovers_the_law_and_marks_extrapolation(fitted):
     ]
 
 
+def test_version_1_designs_and_metrics_hold(cli, tmp_path):
+    study = femad.simulate(FIXTURES / "design-v1.toml", tmp_path)
+    cli("predict", study, "--model", tmp_path / "true_model.json", "--out", tmp_path / "out")
+    stored, today = (
+        json.loads(it.read_text(encoding="utf-8"))
+        for it in (FIXTURES / "metrics-v1.json", tmp_path / "out/metrics.json")
+    )
+    assert stored.keys() <= today.keys() and today["specimens"]["strip"]["force_error"] < 0.01
+    assert stored["specimens"]["strip"].keys() <= today["specimens"]["strip"].keys()
+
+
 def test_fields_open(fitted):
     grid = meshio.read(fitted[0] / "fields/short.004.vtu")
     assert grid.point_data["displacement"][:, 1].max() == pytest.approx(6.0, abs=0.01)

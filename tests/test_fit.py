@@ -302,3 +302,21 @@ def test_discovery_prefers_a_law_that_does_not_explode():
     law = femad.fit(femad.WhiteBoxCANN(), curves(wild, ["uniaxial"], noise=0.005)).model
     assert femad.nominal_stress(wild, "equibiaxial", 2.5) > 1e80
     assert femad.nominal_stress(law, "equibiaxial", 2.5) < 1e4
+
+
+def test_compressible_phases_are_found_in_a_few_steps():
+    mesh = MESH.with_phases(np.where(np.arange(25) // 5 == 2, "stiff", "soft"))
+
+    def plate(force, displacement):
+        seen = [femad.Forces(mesh, "top", force), femad.Displacements(mesh, POINTS, displacement)]
+        return femad.Specimen("plate", mesh, BC, seen)
+
+    def laws(**moduli):
+        return {name: femad.NeoHookean(mu, bulk_modulus=20.0) for name, mu in moduli.items()}
+
+    blank = plate(np.ones(3), np.ones((3, 150, 2)))
+    measured = femad.predict(laws(soft=0.2, stiff=2.0), blank)["plate"].values
+    result = femad.fit(laws(soft=1.0, stiff=1.0), plate(*measured), uncertainty=False)
+    assert [result.model[it].mu for it in ("soft", "stiff")] == pytest.approx([0.2, 2.0], rel=1e-4)
+    first, second = (sum(it.values()) for it in result.history[:2])
+    assert result.converged and second < first / 2

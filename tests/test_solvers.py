@@ -103,3 +103,14 @@ def test_the_accelerators_batched_fronts_equal_the_cpus():
         np.testing.assert_allclose(
             root.mT @ (signs[..., None] * root), np.linalg.inv(matrices), atol=1e-10
         )
+
+
+def test_a_host_solver_keeps_meshes_of_one_size_apart():
+    rng = np.random.default_rng(0)
+    for _ in range(4):
+        cells = rng.permutation(np.asarray(MESH.cells))
+        mesh = femad.Mesh(MESH.points, cells, boundaries=MESH.boundaries)
+        options = {}, {"linear_solver": femad.SuperLU()}
+        expected, found = (femad.solve(mesh, LAW, pulled(mesh, 0.5), **it) for it in options)
+        assert relative(found.displacement, expected.displacement) < 1e-8
+        assert found.stats.iterations <= expected.stats.iterations + 1
