@@ -10,6 +10,8 @@ import numpy as np
 import optimistix as optx
 import pytest
 from helpers import distorted, pulled, relative
+from scipy import sparse
+from threadpoolctl import threadpool_limits
 
 import femad
 from femad.fem.equilibrium import Equilibrium
@@ -114,3 +116,14 @@ def test_a_host_solver_keeps_meshes_of_one_size_apart():
         expected, found = (femad.solve(mesh, LAW, pulled(mesh, 0.5), **it) for it in options)
         assert relative(found.displacement, expected.displacement) < 1e-8
         assert found.stats.iterations <= expected.stats.iterations + 1
+
+
+@pytest.mark.skipif(not HAS_PARDISO, reason="no Pardiso")
+def test_pardiso_survives_a_change_of_the_thread_limit():
+    line = sparse.diags_array([-1, 2.1, -1], offsets=[-1, 0, 1], shape=(120, 120))
+    matrix, vector = sparse.kronsum(line, line), np.ones(120**2)
+    factorise = femad.Pardiso._factoriser()
+    for limit in (2, 1, 2):
+        with threadpool_limits(limit):
+            found = factorise(sparse.csr_array(sparse.triu(limit * matrix)))(vector)
+        assert relative(limit * matrix @ found, vector) < 1e-10

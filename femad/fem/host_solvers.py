@@ -90,11 +90,18 @@ class Pardiso(_AbstractHostSolver):
         # Own settings: METIS ordering, pivots perturbed at 1e-13, Bunch-Kaufman pivoting.
         for index, value in {1: 1, 2: 2, 10: 13, 21: 1}.items():
             solver.set_iparm(index, value)
+        # Pardiso crashes if it factorises on fewer threads than it ordered on.
+        mkl: Any = solver.libmkl
+        threads = mkl.MKL_Get_Max_Threads()
 
         # pypardiso's public methods would order the same pattern afresh for each matrix.
         def run(phase: int, upper: sparse.csr_array, vector: np.ndarray) -> np.ndarray:
             solver.set_phase(phase)
-            return solver._call_pardiso(upper, vector)
+            before = mkl.MKL_Set_Num_Threads_Local(threads)
+            try:
+                return solver._call_pardiso(upper, vector)
+            finally:
+                mkl.MKL_Set_Num_Threads_Local(before)
 
         def factorise(upper: sparse.csr_array) -> Solve:
             nonlocal ordered

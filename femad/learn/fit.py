@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import optax
-from threadpoolctl import threadpool_limits
 
 from femad._errors import InputError, SolveError
 from femad.fem.step import State
@@ -23,7 +22,7 @@ from femad.learn.loss import Loss
 from femad.learn.optimiser import AbstractOptimiser, Iterate, Memory
 from femad.learn.predict import Prediction, checked, predictions, trained_ranges
 from femad.learn.problem import Losses, Problem
-from femad.learn.simulation import is_thread_safe
+from femad.learn.simulation import is_thread_safe, sharing_cores
 from femad.learn.uncertainty import Uncertainty, estimate
 from femad.models.coverage import Range
 from femad.models.law import AbstractLaw, Model
@@ -94,8 +93,7 @@ def fit(
     laws, experiments = checked(model, experiments)
     start.check_trainable(laws, experiments, frozen)
     problem = Problem(laws, experiments, loss, solver, frozen)
-    # The matrices are small, so the cores do more on separate load steps.
-    with threadpool_limits(1):
+    with sharing_cores(problem.all_runs):
         training = _Training(problem, _stages(optimiser, loss), callback)
         values = training.run(rescale, resume)
         candidates = []

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
-from threadpoolctl import threadpool_limits
 
 from femad._arrays import require_float64, with_array_leaves
 from femad.fem.step import State
 from femad.learn.experiments import Curve, Experiment, Specimen, as_list, materials_of
 from femad.learn.forward import AbstractForwardSolver, FiniteElements
-from femad.learn.simulation import Laws, Simulation, simulations, solve_all
+from femad.learn.simulation import Laws, Simulation, sharing_cores, simulations, solve_all
 from femad.models import coverage
 from femad.models.homogeneous import nominal_stress
 from femad.models.law import Model, as_laws
@@ -76,8 +75,7 @@ def predict(
     """
     laws, experiments = checked(model, experiments)
     runs = simulations([it for it in experiments if isinstance(it, Specimen)], laws, solver)
-    # The matrices are small, so the cores do more on separate load steps.
-    with threadpool_limits(1):
+    with sharing_cores(runs):
         return predictions(laws, experiments, runs)
 
 

@@ -2,12 +2,14 @@
 
 import threading
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
+from threadpoolctl import threadpool_limits
 
 from femad._errors import FemadError
 from femad.fem.boundary import BoundaryConditions, at_step
@@ -142,6 +144,14 @@ def solve_all(
 
 def is_thread_safe(runs: Sequence[Simulation]) -> bool:
     return all(isinstance(run.solver, FiniteElements) for run in runs)
+
+
+def sharing_cores(runs: Sequence[Simulation]) -> AbstractContextManager:
+    """The matrices are small, so the cores do more on separate load steps than inside BLAS.
+
+    A user's solver takes one step at a time, and keeps its threads.
+    """
+    return threadpool_limits(1) if is_thread_safe(runs) else nullcontext()
 
 
 def _predictions(
