@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Callable, Collection, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,7 +21,7 @@ from femad.learn.loss import Loss
 from femad.learn.optimiser import AbstractOptimiser, Iterate, Memory
 from femad.learn.predict import Prediction, checked, predictions, trained_ranges
 from femad.learn.problem import Losses, Problem
-from femad.learn.simulation import is_thread_safe, sharing_cores
+from femad.learn.simulation import sharing_cores
 from femad.learn.uncertainty import Uncertainty, estimate
 from femad.models.coverage import Range
 from femad.models.law import AbstractLaw, Model
@@ -138,11 +137,7 @@ class _Training:
 
     def run(self, rescale: bool, resume: Mapping[str, np.ndarray] | None) -> Vector:
         problem = self.problem
-        with ThreadPoolExecutor(1) as background:
-            linearises = isinstance(self.stages[0], LevenbergMarquardt)
-            if linearises and problem.runs and is_thread_safe(problem.runs):
-                background.submit(problem.prepare_linearise)
-            values = start.first_values(problem, rescale)
+        values = start.first_values(problem, rescale)
         problem.penalty.calibrate(values, problem.samples(problem.runs, problem.curves))
         self.history = [self._losses(values)]
         if broken := [name for name, it in self.history[0].items() if not np.isfinite(it)]:

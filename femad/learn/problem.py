@@ -18,7 +18,7 @@ from femad.learn.loss import Loss, Term, make_term
 from femad.learn.observations import AbstractField, AbstractObservation
 from femad.learn.parameters import Mask, Parameters
 from femad.learn.penalty import Penalty
-from femad.learn.response import DIRECTIONS, SAMPLES, Basis, Deformations
+from femad.learn.response import SAMPLES, Basis, Deformations
 from femad.learn.simulation import Laws, Simulation, is_thread_safe, simulations, solve_all
 from femad.learn.surface import patches
 from femad.models import coverage, homogeneous, parameters
@@ -186,15 +186,6 @@ class Problem:
                 start += len(directions[name])
             tangents[name] = parameters.as_tangents(law, rows)
         return tangents
-
-    def prepare_linearise(self) -> None:
-        """Compile what `linearise` will need, which another core can do during the first solve."""
-        space, run = self.parameters, self.runs[0]
-        used = {name for it in self.runs for name in it.materials}
-        sizes = {name: len(space.start[space.slices[name]]) for name in space.trained}
-        still = {k: np.zeros((min(DIRECTIONS, n), n)) for k, n in sizes.items() if k in used}
-        laws, tangents = space.laws(space.start), run.own(self.tangents(still))
-        run.solver.sensitivities(*run.problem(laws, 0), run.rest, tangents)
 
     def linearise(
         self, values: Vector, bases: dict[str, Basis], runs: Sequence[Simulation]

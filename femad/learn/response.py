@@ -18,7 +18,7 @@ from femad.models.law import AbstractInvariantLaw, AbstractLaw, isochoric, slope
 from femad.models.parameters import Vector
 
 SAMPLES = 128
-DIRECTIONS = 7
+_DIRECTIONS = 7
 
 Deformations = Float[np.ndarray, "samples 3 3"]
 
@@ -58,7 +58,7 @@ def basis(law: AbstractLaw, samples: Deformations, free: Bool[np.ndarray, " para
     stress, jacobian, weights = relative_stress(law, samples)
     units = natural_units(law, jacobian) * free
     left, singular, right = np.linalg.svd(jacobian * units, full_matrices=False)
-    count = min(DIRECTIONS, len(units))
+    count = min(_DIRECTIONS, len(units))
     real = singular[:count] > 1e-4 * singular[0]
     strengths = np.where(real, singular[:count], np.inf)
     return Basis(samples, weights, stress, left[:, :count] * real, right[:count] * units, strengths)
