@@ -3,26 +3,28 @@
 Cold is the first call from rest, with compilation. Warm is a call after a small change of the
 weights, from the last solution, straight after another such call, as in a training loop. Each
 solver has its own process, for its peak memory, and they take turns at the warm calls, so that a
-busy spell of the machine slows them all.
+busy spell of the machine slows them all. All have the settings in `TUNING`, unless named untuned.
 """
 
 import argparse
 import itertools
 import multiprocessing
+import os
 import time
 from functools import partial
+from unittest import mock
 
 import jax
 import numpy as np
 from common import nudged, peak_megabytes, pulled, score, seconds, table
 from jax.flatten_util import ravel_pytree
 from matplotlib.figure import Figure
-from threadpoolctl import threadpool_limits
 
 import femad
 
 BULK, RTOL = 200.0, 1e-9
 MESHES = {"plate": ((40, 40, 2), (50, 50, 1)), "block": ((40, 40, 40), (16, 16, 16))}
+TUNING = {"OPENBLAS_NUM_THREADS": "1", "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1"}
 SPAWN = multiprocessing.get_context("spawn")
 
 
@@ -62,13 +64,6 @@ def own(shape, mirror=False, linear=None):
     mesh, bc, rest = set_up(shape, mirror)
     both = jax.jit(with_gradient(partial(own_solve, linear=linear)))
     return warmed(both, both, rest, mesh, bc)
-
-
-def one_blas_thread(start):
-    """As `fit` and `predict` run. Pardiso keeps its own threads."""
-    warm = start()
-    threadpool_limits({"libscipy_openblas": 1, "libopenblas": 1})
-    return warm
 
 
 def jaxfem(shape, stock=None):
@@ -124,13 +119,20 @@ def serve(start, pipe):
     pipe.send(peak_megabytes())
 
 
-def compare(solvers, rounds=7):
+def launch(name, start):
+    pipe, theirs = SPAWN.Pipe()
+    worker = SPAWN.Process(target=serve, args=(start, theirs), daemon=True)
+    with mock.patch.dict(os.environ, {} if "untuned" in name else TUNING):
+        worker.start()
+    theirs.close()
+    return pipe, worker
+
+
+def compare(solvers, rounds=11):
     """The first solver is the reference, and the others must agree with it."""
     pipes, found, answers = {}, {}, []
     for name, start in solvers.items():
-        pipes[name], theirs = SPAWN.Pipe()
-        SPAWN.Process(target=serve, args=(start, theirs), daemon=True).start()
-        theirs.close()
+        pipes[name], _ = launch(name, start)
         found[name] = {"cold": pipes[name].recv()}
         answers.append(pipes[name].recv())
         gaps = [np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in zip(answers[-1], answers[0])]
@@ -154,7 +156,7 @@ def show(results):
 
 
 def plot(results, path):
-    figure = Figure(figsize=(10, 3.4), layout="constrained")
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
     colours = ["#0072b2" if "femad" in name else "#999999" for name in results]
     labels = {"warm": "Warm [s]", "cold": "Cold [s]", "memory": "Peak memory [MB]"}
     for axes, key in zip(figure.subplots(1, 3, sharey=True), labels):
@@ -166,10 +168,7 @@ def plot(results, path):
 
 
 def time_stock_solver(name, limit):
-    pipe, theirs = SPAWN.Pipe()
-    worker = SPAWN.Process(target=serve, args=(partial(jaxfem, "plate", name), theirs))
-    worker.start()
-    theirs.close()
+    pipe, worker = launch(name, partial(jaxfem, "plate", name))
     try:
         pipe.recv()
         began = time.perf_counter()
@@ -193,16 +192,15 @@ def main():
         if shape == "plate":
             starts["femad, Pardiso"] = partial(own, shape, linear=femad.Pardiso())
             starts["femad, mirror"] = partial(own, shape, mirror=True)
-        solvers = {name: partial(one_blas_thread, it) for name, it in starts.items()}
-        if shape == "plate":
-            solvers["femad, mirror, all BLAS threads"] = starts["femad, mirror"]
-        results |= compare({f"{shape}: {name}": it for name, it in solvers.items()})
+            starts["JAX-FEM, Pardiso, untuned"] = starts["JAX-FEM, Pardiso"]
+            starts["femad, untuned"] = starts["femad"]
+            starts["femad, mirror, untuned"] = starts["femad, mirror"]
+        results |= compare({f"{shape}: {name}": it for name, it in starts.items()})
     show(results)
     plot(results, given.plot)
     print("Forward solves of a neo-Hookean law:\n")
     forward = {"FElupe, Pardiso": felupe_forward, "femad": own_forward}
-    forward = {f"plate: {name}": partial(it, "plate") for name, it in forward.items()}
-    show(compare({name: partial(one_blas_thread, it) for name, it in forward.items()}))
+    show(compare({f"plate: {name}": partial(it, "plate") for name, it in forward.items()}))
     stock = "spsolve_solver", "petsc_solver", "jax_solver"
     table(
         ["JAX-FEM's stock solver, plate", "Warm [s]"],

@@ -30,17 +30,18 @@ def specimens():
 
 
 def cells():
+    # XLA's account of memory would leave out Pardiso's factors.
+    solve = partial(femad.solve, linear_solver=femad.NestedDissection())
+
+    def loss(law, mesh, bc, guess):
+        return score(solve(mesh, law, bc, guess=guess))
+
     work, memory = [], []
     for count in (50, 158):
         mesh = femad.box((40, 40, 2), (count, count, 1), mirror=True)
         bc = pulled(mesh, 10.0)
-        arguments = nudged(LAW), mesh, bc, femad.solve(mesh, LAW, bc)
-        program = jax.jit(
-            jax.value_and_grad(
-                lambda law, mesh, bc, guess: score(femad.solve(mesh, law, bc, guess=guess))
-            )
-        )
-        compiled = program.lower(*arguments).compile()
+        arguments = nudged(LAW), mesh, bc, solve(mesh, LAW, bc)
+        compiled = jax.jit(jax.value_and_grad(loss)).lower(*arguments).compile()
         work.append(partial(compiled, *arguments))
         usage = compiled.memory_analysis()
         memory.append((usage.temp_size_in_bytes + usage.argument_size_in_bytes) / 2**20)

@@ -28,7 +28,7 @@ Solve = Callable[[np.ndarray], np.ndarray]
 Factorise = Callable[[sparse.csr_array], Solve]
 
 # Past this many operations, padding and full products cost more than the call to Pardiso.
-_PARDISO_PAYS = 2e10
+_PARDISO_PAYS = 1e10
 
 
 def default_solver(plan: Dissection) -> lx.AbstractLinearSolver:
