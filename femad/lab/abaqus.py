@@ -155,6 +155,5 @@ def _members(
 
 def _extend(sets: dict[str, list[int]], name: str | None, members: list[int]) -> None:
     if name:  # Abaqus ignores case in names
-        sets.setdefault(next((it for it in sets if it.upper() == name.upper()), name), []).extend(
-            members
-        )
+        spelt = next((it for it in sets if it.upper() == name.upper()), name)
+        sets.setdefault(spelt, []).extend(members)

@@ -94,6 +94,5 @@ def _mesh(gmsh: Any, outline: schema.Outline, size: float) -> tuple[Points, np.n
     tags, coordinates, _ = gmsh.model.mesh.getNodes()
     used, quads = np.unique(gmsh.model.mesh.getElementsByType(3)[1], return_inverse=True)
     order = np.argsort(tags)
-    return coordinates.reshape(-1, 3)[order[np.searchsorted(tags[order], used)], :2], quads.reshape(
-        -1, 4
-    )
+    rows = order[np.searchsorted(tags[order], used)]
+    return coordinates.reshape(-1, 3)[rows, :2], quads.reshape(-1, 4)

@@ -152,9 +152,8 @@ def _from_image(
     )
 
     def at(points: Points) -> np.ndarray:
-        pixel = np.floor((points - top_left) / (bottom_right - top_left) * [columns, rows]).astype(
-            int
-        )
+        fractions = (points - top_left) / (bottom_right - top_left)
+        pixel = np.floor(fractions * [columns, rows]).astype(int)
         found = image[pixel[:, 1].clip(0, rows - 1), pixel[:, 0].clip(0, columns - 1)].astype(float)
         return np.array(list(labels))[
             np.argmin(np.linalg.norm(found[:, None] - colours, axis=-1), axis=1)

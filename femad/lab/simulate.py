@@ -147,9 +147,8 @@ def _build(folder: Path, virtual: Virtual, materials: list[str]) -> tuple[Specim
     points = points[locate(mesh, points).found]
     unknown = np.ones((virtual.steps, len(points), 2))
     force = Forces(mesh, grips[1].nodes, unknown[:, 0, 0], direction=[*grips[1].outward, 0])
-    return Specimen(
-        virtual.name, mesh, bc, [force, Displacements(mesh, points, unknown)]
-    ), phase_map
+    observations = [force, Displacements(mesh, points, unknown)]
+    return Specimen(virtual.name, mesh, bc, observations), phase_map
 
 
 def _travel(virtual: Virtual) -> np.ndarray:

@@ -42,9 +42,8 @@ def check_overlap(mesh: Mesh, points: Points, pitch: float, notes: Notes) -> Non
         """The shares of the points that lie in holes, and of the cells that have no point."""
         within = points[((points >= low) & (points <= high)).all(axis=1)]
         bare = KDTree(points).query(corners.mean(axis=1))[0] > 2 * pitch
-        return float(np.mean(~locate(mesh, within).found)) if len(within) else 1.0, float(
-            bare.mean()
-        )
+        in_holes = np.mean(~locate(mesh, within).found) if len(within) else 1.0
+        return float(in_holes), float(bare.mean())
 
     in_holes, bare = misses(points)
     spans = (

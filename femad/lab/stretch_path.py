@@ -58,9 +58,8 @@ def read_path(
         )
         if (count := len(np.unique(distance[own]))) > 1:
             here &= (along >= distance[own].min()) & (along <= distance[own].max())
-            smooth[here] = Polynomial.fit(distance[own], stretch[own], min(spec.degree, count - 1))(
-                along[here]
-            )
+            profile = Polynomial.fit(distance[own], stretch[own], min(spec.degree, count - 1))
+            smooth[here] = profile(along[here])
     usable = np.flatnonzero(np.isfinite(smooth))
     if len(usable) < 2 or np.median(stretch) < 0.9:
         raise InputError(

@@ -44,9 +44,8 @@ class GreyBoxCANN(AbstractInvariantLaw):
 
     def invariant_energy(self, first: Scalar, second: Scalar, /) -> Scalar:
         layers = self.weights, self.biases, self.readout
-        return _network(jnp.stack([first - 3, second - 3]), *layers) - _network(
-            jnp.zeros(2), *layers
-        )
+        strains = jnp.stack([first - 3, second - 3])
+        return _network(strains, *layers) - _network(jnp.zeros(2), *layers)
 
 
 def _network(

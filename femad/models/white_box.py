@@ -70,13 +70,3 @@ class WhiteBoxCANN(AbstractInvariantLaw):
         for k, x in enumerate([a, a**2, b, b**2]):
             energy += w[2 * k] * x + w[2 * k + 1] * exponential(r[k] * x)
         return energy
-
-
-def active_terms(law: WhiteBoxCANN) -> list[tuple[Term, float, float]]:
-    """Each term that is present, with its weight and its rate (1 where it has none)."""
-    weights, rates = np.abs(np.asarray(law.weights)), np.abs(np.asarray(law.rates))
-    terms = [
-        (term, float(weights[k]), float(rates[k // 2]) if term.is_exponential else 1.0)
-        for k, term in enumerate(TERMS)
-    ]
-    return [(term, weight, rate) for term, weight, rate in terms if weight and rate]

@@ -98,20 +98,17 @@ def error_table(content: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
 
     def row(name: str, entry: dict[str, Any]) -> list[str]:
         marked = entry["outside_trained_range"]
-        reach = (
-            "solve failed"
-            if entry["failure"]
-            else f"{sum(marked)} of {len(marked)} outside"
-            if any(marked)
-            else "inside"
-        )
-        known = any(it["trained_range"] for it in content["materials"].values())
+        if entry["failure"]:
+            reach = "solve failed"
+        elif not any(it["trained_range"] for it in content["materials"].values()):
+            reach = "unknown"
+        else:
+            reach = f"{sum(marked)} of {len(marked)} outside" if any(marked) else "inside"
         errors = ["-" if entry.get(key) is None else f"{100 * entry[key]:.3g} %" for key in keys]
-        return [name, entry["role"], *errors, reach if known or entry["failure"] else "unknown"]
+        return [name, entry["role"], *errors, reach]
 
-    return ["Experiment", "Role", *(COLUMNS[key] for key in keys), "Trained range"], [
-        row(*it) for it in entries
-    ]
+    headings = ["Experiment", "Role", *(COLUMNS[key] for key in keys), "Trained range"]
+    return headings, [row(*it) for it in entries]
 
 
 def _warnings(results: Results) -> list[str]:
