@@ -1,0 +1,48 @@
+"""What was released keeps working. `fixtures/released-1.json` describes commit b4421bb."""
+
+import json
+import shutil
+
+import pytest
+import released
+from helpers import FIXTURES
+
+import femad
+from femad.lab import schema, simulate
+
+PROMISED = json.loads((FIXTURES / "released-1.json").read_text())
+
+
+def test_names_keep_their_arguments():
+    today = released.names()
+    assert PROMISED["names"].keys() <= today.keys()
+    for name, promised in PROMISED["names"].items():
+        positional = [argument for argument in promised if argument[1] != "KEYWORD_ONLY"]
+        assert today[name][: len(positional)] == positional, name
+        assert all(argument in today[name] for argument in promised), name
+        added = [argument for argument in today[name] if argument not in promised]
+        assert all(default != "required" for *_, default in added), name
+
+
+def test_commands_keep_their_flags():
+    today = released.flags()
+    for command, promised in PROMISED["flags"].items():
+        assert promised.keys() <= today[command].keys()
+        assert all(promised.get(flag) for flag, needed in today[command].items() if needed)
+
+
+@pytest.mark.parametrize(("kind", "model"), [("study", schema.Study), ("design", simulate.Design)])
+def test_files_keep_their_keys(kind, model):
+    promised, today = set(PROMISED[kind]), set(released.keys(model))
+    assert {key.rstrip("!") for key in promised} <= {key.rstrip("!") for key in today}
+    sections = {key.rsplit(".", 1)[0] for key in promised}
+    assert not [key for key in today - promised if "!" in key and key.rsplit(".", 1)[0] in sections]
+
+
+def test_a_checkpoint_resumes_and_metrics_keep_their_keys(cli, tmp_path):
+    shutil.copy(FIXTURES / "checkpoint-v1.npz", tmp_path / "checkpoint.npz")
+    printed = cli("fit", FIXTURES / "study-v1.toml", "--out", tmp_path, "--resume")
+    assert "Iteration 1:" not in printed
+    assert femad.load(tmp_path / "model.json")["rubber"].shear_modulus == pytest.approx(0.5, 1e-4)
+    metrics = json.loads((tmp_path / "metrics.json").read_text(encoding="utf-8"))
+    assert set(PROMISED["metrics"]) <= released.paths(metrics)
