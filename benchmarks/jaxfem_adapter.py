@@ -17,7 +17,7 @@ from pypardiso import PyPardisoSolver
 from scipy import sparse
 
 import femad
-from femad.fem.mesh import phase_labels
+from femad.fem.mesh.mesh import phase_labels
 from femad.models.law import as_laws, isochoric, volume_ratio
 
 with contextlib.redirect_stdout(io.StringIO()):  # it prints a banner

@@ -11,7 +11,7 @@ import numpy as np
 from common import nudged, pulled, score, table, warm_seconds
 
 import femad
-from femad.fem import hex8
+from femad.fem.elements import hex8
 from femad.fem.equilibrium import Equilibrium
 from femad.models.law import isochoric, volume_ratio
 

@@ -12,7 +12,7 @@ from common import NETWORKS, answer, data_folder, in_new_process, table, write_t
 def one_run(study, out):
     from femad import commands
     from femad.lab.study import Study
-    from femad.learn.programs import compile_seconds
+    from femad.learn.forward.programs import compile_seconds
 
     fit, spent = Study.fit, {}
 

@@ -18,8 +18,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-Study = Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study file.")]
-Model = Annotated[Path, typer.Argument(metavar="FILE", help="A model.json from a fit.")]
+StudyPath = Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study file.")]
+ModelPath = Annotated[Path, typer.Argument(metavar="FILE", help="A model.json from a fit.")]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
 NewOut = Annotated[Path | None, typer.Option(metavar="DIR", help="By default, a new folder here.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
@@ -32,14 +32,14 @@ def demo(out: NewOut = None, overwrite: Overwrite = False) -> None:
 
 
 @app.command()
-def check(study: Study, out: NewOut = None) -> None:
+def check(study: StudyPath, out: NewOut = None) -> None:
     """Print and draw what was read and assumed, with no solve."""
     _commands().check(study, out)
 
 
 @app.command()
 def fit(
-    study: Study,
+    study: StudyPath,
     out: Out,
     resume: Annotated[bool, typer.Option("--resume", help="Carry on from a checkpoint.")] = False,
     overwrite: Overwrite = False,
@@ -67,7 +67,7 @@ def fit(
 
 @app.command()
 def predict(
-    study: Study,
+    study: StudyPath,
     model: Annotated[Path, typer.Option(metavar="FILE", help="A model.json from a fit.")],
     out: Out,
     overwrite: Overwrite = False,
@@ -85,14 +85,14 @@ def simulate(
 
 
 @app.command()
-def distil(model: Model, out: Out, overwrite: Overwrite = False) -> None:
+def distil(model: ModelPath, out: Out, overwrite: Overwrite = False) -> None:
     """Turn grey-box laws into white-box formulas, over their trained range."""
     _commands().distil(model, out, overwrite=overwrite)
 
 
 @app.command()
 def export(
-    model: Model,
+    model: ModelPath,
     format: Annotated[
         str, typer.Option(help="abaqus-uhyper, abaqus-table, febio, calculix, sympy or latex.")
     ],

@@ -14,19 +14,20 @@ from femad._files import atomic, safe_names
 from femad.lab.checkpoints import load_checkpoint, save_checkpoint
 from femad.lab.simulate import simulate as simulate_design
 from femad.lab.study import read_study
-from femad.learn import programs
-from femad.learn.discovery import Discovery
 from femad.learn.distil import distil as distil_law
 from femad.learn.experiments import Curve, materials_of
 from femad.learn.fit import Fit, Progress
+from femad.learn.forward import programs
+from femad.learn.infer.discovery import Discovery
 from femad.learn.predict import predict as predict_experiments
 from femad.learn.start import check_trainable
 from femad.models.files import load, read_model, save
-from femad.models.grey_box import GreyBoxCANN
-from femad.models.white_box import WhiteBoxCANN
-from femad.output import folder, preview, terminal
-from femad.output.canvas import png
-from femad.output.export import export as export_model
+from femad.models.laws.grey_box import GreyBoxCANN
+from femad.models.laws.white_box import WhiteBoxCANN
+from femad.output import folder, terminal
+from femad.output.export.write import export as export_model
+from femad.output.report import preview
+from femad.output.report.canvas import png
 from femad.output.results import Results
 from femad.output.symbolic import formula
 from femad.output.terminal import say

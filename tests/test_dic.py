@@ -4,15 +4,15 @@ from scipy.spatial.transform import Rotation
 
 import femad
 from femad.lab import schema
-from femad.lab.dic import Series
+from femad.lab.dic.series import Series
+from femad.lab.meshing.point_mesh import mesh_points
 from femad.lab.notes import Notes
-from femad.lab.point_mesh import mesh_points
 
 GRID = np.mgrid[0:6.0, 0:5.0].reshape(2, -1).T
 
 
 def read(folder, files, scale=None, **keys):
-    series = Series(folder, schema.Dic(files=files, **keys), scale)
+    series = Series(folder, schema.DicSpec(files=files, **keys), scale)
     return series.read(range(series.count), Notes())
 
 

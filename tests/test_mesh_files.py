@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 
 import femad
-from femad.fem.hex8 import point_volumes
-from femad.fem.mesh import phase_labels
+from femad.fem.elements.hex8 import point_volumes
+from femad.fem.mesh.mesh import phase_labels
 from femad.lab import schema
-from femad.lab.outline import mesh_outline
+from femad.lab.meshing.outline import mesh_outline
 
 TWO_QUADS = """*NODE, NSET=low
 10, 0, 0
@@ -118,7 +118,7 @@ def test_gmsh_groups(tmp_path, gmsh, version, save_all):
 
 
 def test_an_outline_has_its_true_area(gmsh):
-    outline = schema.Outline(
+    outline = schema.OutlineSpec(
         polygon=[(0, 0), (30, 0), (26, 40), (4, 40)],
         holes=[
             {"centre": (15, 10), "radius": 4},

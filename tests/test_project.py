@@ -38,7 +38,7 @@ def test_toml_examples_are_valid(page, tmp_path):
         (tmp_path / "example.toml").write_text(text, encoding="utf-8")
         assert read_toml(
             tmp_path / "example.toml",
-            simulate.Design if text.startswith("# design") else schema.Study,
+            simulate.Design if text.startswith("# design") else schema.StudySpec,
         ).materials
 
 
@@ -58,7 +58,7 @@ def test_the_reference_lists_every_name_and_key():
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
     allowed = {*LAYERS[: LAYERS.index(layer) + 1], "_arrays", "_errors", "_files"}
-    for path in (ROOT / "femad" / layer).glob("*.py"):
+    for path in (ROOT / "femad" / layer).rglob("*.py"):
         modules = [
             it.module
             for it in ast.walk(ast.parse(path.read_text(encoding="utf-8")))

@@ -17,7 +17,7 @@ def test_names_keep_their_arguments():
     today = released.names()
     assert PROMISED["names"].keys() <= today.keys()
     for name, promised in PROMISED["names"].items():
-        positional = [argument for argument in promised if argument[1] != "KEYWORD_ONLY"]
+        positional = [argument for argument in promised if "POSITIONAL" in argument[1]]
         assert today[name][: len(positional)] == positional, name
         assert all(argument in today[name] for argument in promised), name
         added = [argument for argument in today[name] if argument not in promised]
@@ -31,7 +31,9 @@ def test_commands_keep_their_flags():
         assert all(promised.get(flag) for flag, needed in today[command].items() if needed)
 
 
-@pytest.mark.parametrize(("kind", "model"), [("study", schema.Study), ("design", simulate.Design)])
+@pytest.mark.parametrize(
+    ("kind", "model"), [("study", schema.StudySpec), ("design", simulate.Design)]
+)
 def test_files_keep_their_keys(kind, model):
     promised, today = set(PROMISED[kind]), set(released.keys(model))
     assert {key.rstrip("!") for key in promised} <= {key.rstrip("!") for key in today}

@@ -7,7 +7,7 @@ import pytest
 from helpers import distorted, fibre, pulled, relative
 
 import femad
-from femad.fem import hex8
+from femad.fem.elements import hex8
 from femad.fem.equilibrium import Equilibrium
 from femad.models.law import isochoric
 

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import femad
 from femad.fem.equilibrium import Equilibrium
-from femad.fem.host_solvers import default_solver
+from femad.fem.linear.host_solvers import default_solver
 
 MESH = distorted(femad.box((3, 3, 3), (3, 3, 3)))
 LAW = femad.MooneyRivlin(0.2, 0.05)
@@ -95,7 +95,7 @@ def test_solve_and_gradient_lower_for_cuda_with_no_callback():
 
 
 def test_the_accelerators_batched_fronts_equal_the_cpus():
-    from femad.fem.multifrontal import _root_and_signs
+    from femad.fem.linear.multifrontal import _root_and_signs
 
     rng = np.random.default_rng(0)
     for shift in (20.0, 0.0):

@@ -6,7 +6,7 @@ from helpers import edit, write_strip
 from PIL import Image
 
 import femad
-from femad.fem.mesh import phase_labels
+from femad.fem.mesh.mesh import phase_labels
 
 STRETCHES = np.array([1.2, 1.4, 1.6, 1.8])
 FORCES = 12 * (STRETCHES - STRETCHES**-2)

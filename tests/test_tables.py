@@ -5,10 +5,11 @@ import openpyxl
 import pytest
 
 import femad
-from femad.lab import force, schema
-from femad.lab.curves import read_curve
+from femad.lab import schema
 from femad.lab.notes import Notes
-from femad.lab.table import read_table
+from femad.lab.records import force
+from femad.lab.records.curves import read_curve
+from femad.lab.tables.table import read_table
 
 CLEAN = "Time [s],Travel [µm],Force [N]\n0.5,-12.25,3e-2\n1.5,1500.5,4.125\n2.5,2000,7\n"
 VALUES = [[0.5, 1.5, 2.5], [-12.25, 1500.5, 2000], [0.03, 4.125, 7]]
@@ -99,7 +100,7 @@ def curve(folder, text, **keys):
     (folder / "c.csv").write_text(text)
     notes = Notes()
     return read_curve(
-        folder, schema.Curve(**{"name": "c", "mode": "uniaxial", "file": "c.csv"} | keys), notes
+        folder, schema.CurveSpec(**{"name": "c", "mode": "uniaxial", "file": "c.csv"} | keys), notes
     ), notes
 
 
@@ -151,7 +152,7 @@ def test_workbooks(tmp_path):
     ):
         book.active.append(row)
     book.save(tmp_path / "f.xlsx")
-    record = force.read_record(tmp_path, schema.Force(file="f.xlsx"), Notes())
+    record = force.read_record(tmp_path, schema.ForceSpec(file="f.xlsx"), Notes())
     np.testing.assert_allclose(
         [record.column("travel"), record.force], [[0, 25.4, 50.8], [0, 250, 500]]
     )
@@ -159,7 +160,7 @@ def test_workbooks(tmp_path):
 
 def test_chinese_instron_record(data):
     record = force.read_record(
-        data / "formats/machine", schema.Force(file="vhb4910_0d01_1d5.csv"), Notes()
+        data / "formats/machine", schema.ForceSpec(file="vhb4910_0d01_1d5.csv"), Notes()
     )
     assert record.table.names == ["时间", "位移", "力"] and record.force[1] == 0.0036
     travel, load = force.loading_branch(record, "travel", Notes())
@@ -170,7 +171,7 @@ def test_chinese_instron_record(data):
 
 
 def test_zwick_layout(data):
-    spec = schema.Force(file="zwick_layout_DX56_D_FZ2_WR00_43.TXT")
+    spec = schema.ForceSpec(file="zwick_layout_DX56_D_FZ2_WR00_43.TXT")
     record = force.read_record(data / "formats/machine", spec, Notes())
     assert (record.column("time")[0], record.force[0], record.column("travel")[0]) == (
         0.902359827,

@@ -8,7 +8,7 @@ import pytest
 from helpers import distorted, pulled, relative
 
 import femad
-from femad.fem.fields import largest_stretch
+from femad.fem.elements.fields import largest_stretch
 
 MESH = distorted(femad.box((2, 3, 1), (2, 3, 1)))
 PLATE = distorted(femad.box((5, 5, 0.5), (5, 5, 1), mirror=True))

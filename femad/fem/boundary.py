@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from femad._arrays import as_float64, is_traced
 from femad._errors import InputError
-from femad.fem import hex8
-from femad.fem.mesh import Mesh, Where
+from femad.fem.elements import hex8
+from femad.fem.mesh.mesh import Mesh, Where
 
 Values = ArrayLike | Sequence[float]
 """One number, or one for each load step."""

@@ -16,11 +16,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from femad._arrays import constant
-from femad.fem import kernels, material
 from femad.fem.boundary import BoundaryConditions, nodal_loads
-from femad.fem.mesh import Mesh
-from femad.fem.operator import CellDofs, assemble, gather
-from femad.fem.tangent import Tangent, Unknowns
+from femad.fem.elements import kernels, material
+from femad.fem.linear.operator import CellDofs, assemble, gather
+from femad.fem.linear.tangent import Tangent, Unknowns
+from femad.fem.mesh.mesh import Mesh
 from femad.models.law import Model, Scalar
 
 Nodal = Float[Array, "nodes 3"]

@@ -13,10 +13,10 @@ from femad._arrays import as_float64, is_traced, require_float64, with_array_lea
 from femad._errors import InputError
 from femad.adjoint.implicit import AbstractMode, ReverseMode
 from femad.fem.boundary import BoundaryConditions, at_step, step_count
-from femad.fem.host_solvers import default_solver
-from femad.fem.mesh import Mesh
+from femad.fem.diagnosis import RESULTS, as_error
+from femad.fem.linear.host_solvers import default_solver
+from femad.fem.mesh.mesh import Mesh
 from femad.fem.newton import Newton
-from femad.fem.results import RESULTS, as_error
 from femad.fem.step import State, Statistics, solve_step
 from femad.models.law import Model, as_laws
 

@@ -10,9 +10,9 @@ import numpy as np
 from femad._arrays import is_traced, pad
 from femad._errors import InputError
 from femad.fem.boundary import BoundaryConditions
-from femad.fem.dissection import ABSENT, depth_for
-from femad.fem.mesh import Mesh
-from femad.fem.topology import topology_of
+from femad.fem.linear.dissection import ABSENT, depth_for
+from femad.fem.mesh.mesh import Mesh
+from femad.fem.mesh.topology import topology_of
 
 T = TypeVar("T")
 

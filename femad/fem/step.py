@@ -12,11 +12,11 @@ from jaxtyping import Array, Float, Int, PyTree
 from femad._arrays import constant
 from femad.adjoint.implicit import AbstractEquation, AbstractMode, ForwardMode
 from femad.fem.boundary import BoundaryConditions
+from femad.fem.diagnosis import RESULTS, diagnose
 from femad.fem.equilibrium import Equilibrium
-from femad.fem.mesh import Mesh
+from femad.fem.linear.tangent import Factors, Unknowns, refine
+from femad.fem.mesh.mesh import Mesh
 from femad.fem.newton import Newton
-from femad.fem.results import RESULTS, diagnose
-from femad.fem.tangent import Factors, Unknowns, refine
 from femad.models.law import Model
 
 

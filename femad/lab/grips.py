@@ -12,9 +12,9 @@ from scipy.spatial import KDTree
 
 from femad._errors import InputError, suggest
 from femad.fem.boundary import BoundaryConditions, nodal_loads, traction
-from femad.fem.mesh import SIDES, Mesh
+from femad.fem.mesh.mesh import SIDES, Mesh
 from femad.lab import schema
-from femad.lab.dic import Measured
+from femad.lab.dic.series import Measured
 from femad.learn.surface import Points, front_quads
 
 Motion = Float[np.ndarray, "frames held 2"]
@@ -30,7 +30,9 @@ class Grip(NamedTuple):
     outward: Float[np.ndarray, "2"]
 
 
-def find_grips(mesh: Mesh, specs: Sequence[schema.Grip], filmed: bool, ragged: bool) -> list[Grip]:
+def find_grips(
+    mesh: Mesh, specs: Sequence[schema.GripSpec], filmed: bool, ragged: bool
+) -> list[Grip]:
     """`ragged` says that the mesh follows DIC points, whose edges needn't be straight."""
     points, grips = np.asarray(mesh.points)[:, :2], []
     spelt = {name.lower(): name for name in mesh.boundaries} | {it: it for it in mesh.boundaries}

@@ -8,11 +8,11 @@ import optax
 
 from femad._errors import InputError, suggest
 from femad.lab import schema
-from femad.learn.descent import LBFGS, Adam, Optax
-from femad.learn.discovery import Discovery
-from femad.learn.levenberg import LevenbergMarquardt
+from femad.learn.infer.discovery import Discovery
 from femad.learn.loss import Loss
-from femad.learn.optimiser import AbstractOptimiser
+from femad.learn.optimise.descent import LBFGS, Adam, Optax
+from femad.learn.optimise.levenberg import LevenbergMarquardt
+from femad.learn.optimise.optimiser import AbstractOptimiser
 from femad.models.files import BUILT_IN
 from femad.models.law import AbstractLaw
 
@@ -26,7 +26,7 @@ _OPTIMISERS = {
 }
 
 
-def make_law(name: str, spec: schema.Material, seed: int, *, known: bool) -> AbstractLaw:
+def make_law(name: str, spec: schema.MaterialSpec, seed: int, *, known: bool) -> AbstractLaw:
     """A `known` law isn't trained, so it must be given in full."""
     if spec.law not in BUILT_IN:
         raise InputError(
@@ -36,7 +36,7 @@ def make_law(name: str, spec: schema.Material, seed: int, *, known: bool) -> Abs
     takes = inspect.signature(kind.__init__).parameters
     given = spec.model_dump(exclude={"law", "frozen"}, exclude_none=True)
     for key in given.keys() - takes.keys():
-        allowed = [it for it in takes if it in schema.Material.model_fields]
+        allowed = [it for it in takes if it in schema.MaterialSpec.model_fields]
         raise InputError(
             f'materials, {name}: a {spec.law} law has no "{key}". It takes {", ".join(allowed)}.'
         )
@@ -53,7 +53,7 @@ def make_law(name: str, spec: schema.Material, seed: int, *, known: bool) -> Abs
         raise InputError(f"materials, {name}: {error}") from None
 
 
-def fit_options(spec: schema.Training) -> dict[str, Any]:
+def fit_options(spec: schema.TrainingSpec) -> dict[str, Any]:
     """Keyword arguments for `fit`."""
     return {
         "optimiser": [_optimiser(name, spec) for name in spec.optimiser],
@@ -63,7 +63,7 @@ def fit_options(spec: schema.Training) -> dict[str, Any]:
     }
 
 
-def _optimiser(name: str, spec: schema.Training) -> AbstractOptimiser:
+def _optimiser(name: str, spec: schema.TrainingSpec) -> AbstractOptimiser:
     def settings(kind: type) -> dict[str, Any]:
         return spec.model_dump(include=set(inspect.signature(kind).parameters), exclude_none=True)
 

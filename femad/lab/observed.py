@@ -5,12 +5,13 @@ from pathlib import Path
 import numpy as np
 
 from femad._errors import InputError
-from femad.fem.mesh import Mesh
-from femad.lab import local_fits, schema
-from femad.lab.dic import Measured, spacing
+from femad.fem.mesh.mesh import Mesh
+from femad.lab import schema
+from femad.lab.dic import local_fits
+from femad.lab.dic.series import Measured, spacing
 from femad.lab.grips import Grip
 from femad.lab.notes import Notes
-from femad.lab.stretch_path import PathStretches, read_path
+from femad.lab.records.stretch_path import PathStretches, read_path
 from femad.learn.observations import AbstractObservation, Displacements, Forces, Stretches
 from femad.learn.surface import front_quads
 
@@ -20,7 +21,7 @@ _MOST_TRAINING_POINTS = 50_000
 
 def observations_of(
     folder: Path,
-    spec: schema.Specimen,
+    spec: schema.SpecimenSpec,
     mesh: Mesh,
     last: Grip,
     steps: int,

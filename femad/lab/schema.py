@@ -49,7 +49,7 @@ class Section(BaseModel):
         return given
 
 
-class Material(Section):
+class MaterialSpec(Section):
     shorthand = "law"
     law: Annotated[str, Word]
     bulk_modulus: Positive | None = None
@@ -79,7 +79,7 @@ class Source(Section):
         return {key: getattr(self, key) for key in Source.model_fields}
 
 
-class Dic(Source):
+class DicSpec(Source):
     shorthand = "files"
     files: Annotated[list[str], BeforeValidator(_listed)]
     columns: dict[Literal["x", "y", "z", "u", "v", "w", "valid"], Column] = {}
@@ -92,7 +92,7 @@ class Dic(Source):
     compare_at: Annotated[Literal["points", "nodes"], Word] = "points"
 
 
-class Force(Source):
+class ForceSpec(Source):
     file: str | None = None
     values: Annotated[list[float], BeforeValidator(_listed)] | None = None
     columns: dict[Literal["force", "travel", "time", "frame"], Column] = {}
@@ -107,12 +107,12 @@ class Force(Source):
 def _force(given: Any) -> Any:
     return (
         given
-        if isinstance(given, dict | Force)
+        if isinstance(given, dict | ForceSpec)
         else {"file" if isinstance(given, str) else "values": given}
     )
 
 
-class Grip(Section):
+class GripSpec(Section):
     shorthand = "edge"
     edge: Name
     kind: Annotated[Literal["measured", "clamped", "force"], Word] | None = None
@@ -134,27 +134,27 @@ class Slit(Section):
     width: Positive = 0.1
 
 
-class Outline(Section):
+class OutlineSpec(Section):
     rectangle: tuple[Point, Point] | None = None
     polygon: Annotated[list[Point], Field(min_length=3)] | None = None
     holes: list[Ellipse] = []
     slits: list[Slit] = []
 
     @model_validator(mode="after")
-    def _one_shape(self) -> "Outline":
+    def _one_shape(self) -> "OutlineSpec":
         if (self.rectangle is None) == (self.polygon is None):
             raise ValueError("give either rectangle = [[x0, y0], [x1, y1]] or polygon.")
         return self
 
 
-class Phases(Source):
+class PhasesSpec(Source):
     shorthand = "file"
     file: str | None = None
     labels: dict[str, int | str] = {}
     extent: tuple[Point, Point] | Literal["camera"] | None = None
 
 
-class StretchPath(Source):
+class StretchPathSpec(Source):
     file: str
     start: Point
     end: Point
@@ -165,30 +165,33 @@ class StretchPath(Source):
     points: Annotated[int, Field(gt=1, le=100_000)] = 200
 
 
-class Specimen(Section):
+class SpecimenSpec(Section):
     name: Name
     role: Role = "train"
     material: str | None = None
     thickness: Positive | None = None
-    dic: Dic | None = None
+    dic: DicSpec | None = None
     pixels_per_mm: Positive | None = None
-    force: Annotated[Force, BeforeValidator(_force)] | None = None
+    force: Annotated[ForceSpec, BeforeValidator(_force)] | None = None
     travel: Annotated[list[float], BeforeValidator(_listed)] | None = None
-    grips: Annotated[list[Grip], Field(min_length=2)] = [Grip(edge="bottom"), Grip(edge="top")]
+    grips: Annotated[list[GripSpec], Field(min_length=2)] = [
+        GripSpec(edge="bottom"),
+        GripSpec(edge="top"),
+    ]
     mesh: str | None = None
     mesh_unit: str = "mm"
-    outline: Outline | None = None
+    outline: OutlineSpec | None = None
     cell_size: Positive | None = None
     mirror: bool = True
-    phases: Phases | None = None
+    phases: PhasesSpec | None = None
     steps: Count | None = None
-    stretch_path: StretchPath | None = None
+    stretch_path: StretchPathSpec | None = None
     observe: list[Observed] | None = None
     weights: dict[Observed, NonNegative] = {}
     noise: dict[Observed, Positive] = {}
 
 
-class Curve(Source):
+class CurveSpec(Source):
     name: Name
     mode: Annotated[Literal["uniaxial", "pure-shear", "equibiaxial", "simple-shear"], Word]
     file: str
@@ -208,7 +211,7 @@ class Pretraining(Section):
     stretch: Annotated[float, Field(gt=1.001)] = 2.0
 
 
-class Training(Section):
+class TrainingSpec(Section):
     optimiser: Annotated[list[Annotated[str, Word]], BeforeValidator(_listed)] = [
         "levenberg-marquardt"
     ]
@@ -231,9 +234,9 @@ class Training(Section):
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
 
 
-class Study(Section):
+class StudySpec(Section):
     version: int = VERSION
-    materials: Annotated[dict[Name, Material], Field(min_length=1)]
-    specimens: list[Specimen] = []
-    curves: list[Curve] = []
-    training: Training = Training()
+    materials: Annotated[dict[Name, MaterialSpec], Field(min_length=1)]
+    specimens: list[SpecimenSpec] = []
+    curves: list[CurveSpec] = []
+    training: TrainingSpec = TrainingSpec()

@@ -14,13 +14,13 @@ from pydantic import Field
 from femad._arrays import require_float64
 from femad._errors import InputError, SolveError, suggest
 from femad._files import safe_names, write_text
-from femad.fem.mesh import extrude, grid
+from femad.fem.mesh.mesh import extrude, grid
 from femad.lab import limits, schema
 from femad.lab.grips import boundary_conditions, find_grips, rigid_motions
 from femad.lab.materials import make_law
+from femad.lab.meshing.outline import corners_of, default_cell_size, mesh_outline
+from femad.lab.meshing.phases import PhaseMap, read_phases, with_phase_map
 from femad.lab.notes import Notes
-from femad.lab.outline import corners_of, default_cell_size, mesh_outline
-from femad.lab.phases import PhaseMap, read_phases, with_phase_map
 from femad.lab.schema import NonNegative, Positive
 from femad.lab.toml_files import read_toml
 from femad.learn.experiments import Specimen
@@ -39,9 +39,9 @@ class Virtual(schema.Section):
     role: schema.Role = "train"
     material: str | None = None  # of all that no inclusion covers; by default the first
     thickness: Positive
-    outline: schema.Outline
+    outline: schema.OutlineSpec
     inclusions: tuple[Inclusion, ...] = ()
-    phases: schema.Phases | None = None
+    phases: schema.PhasesSpec | None = None
     grips: tuple[str, str] = ("bottom", "top")
     clamped: bool = False
     travel: float
@@ -58,7 +58,7 @@ class Virtual(schema.Section):
 class Design(schema.Section):
     version: int = schema.VERSION
     seed: Annotated[int, Field(ge=0)] = 0
-    materials: Annotated[dict[schema.Name, schema.Material], Field(min_length=1)]
+    materials: Annotated[dict[schema.Name, schema.MaterialSpec], Field(min_length=1)]
     specimens: Annotated[list[Virtual], Field(min_length=1)]
 
 
@@ -139,7 +139,7 @@ def _build(folder: Path, virtual: Virtual, materials: list[str]) -> tuple[Specim
     phase_map = _phase_map(folder, virtual, materials)
     mesh = with_phase_map(mesh, phase_map)
     grips = find_grips(
-        mesh, [schema.Grip(edge=it) for it in virtual.grips], filmed=False, ragged=False
+        mesh, [schema.GripSpec(edge=it) for it in virtual.grips], filmed=False, ragged=False
     )
     grips = [it._replace(kind="clamped" if virtual.clamped else "measured") for it in grips]
     bc = boundary_conditions(mesh, grips, rigid_motions(grips, _travel(virtual)), None)

@@ -4,11 +4,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from femad._errors import InputError
-from femad.fem.mesh import Mesh
-from femad.lab import local_fits
-from femad.lab.dic import Measured
+from femad.fem.mesh.mesh import Mesh
+from femad.lab.dic import local_fits
+from femad.lab.dic.series import Measured
+from femad.lab.meshing.phases import PhaseMap
 from femad.lab.notes import Notes
-from femad.lab.phases import PhaseMap
 from femad.learn.surface import Points, front_quads, locate
 
 _SAMPLE = 20_000

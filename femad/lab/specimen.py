@@ -8,11 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from femad._errors import InputError
-from femad.fem.mesh import Mesh
-from femad.lab import force as records
-from femad.lab import schema, slips, timeline
-from femad.lab.dic import Measured, Series, spacing
-from femad.lab.geometry import specimen_mesh, with_phases
+from femad.fem.mesh.mesh import Mesh
+from femad.lab import schema, slips
+from femad.lab.dic.series import Measured, Series, spacing
 from femad.lab.grips import (
     Grip,
     Motion,
@@ -21,8 +19,11 @@ from femad.lab.grips import (
     measured_motion,
     rigid_motions,
 )
+from femad.lab.meshing.geometry import specimen_mesh, with_phases
 from femad.lab.notes import Notes
 from femad.lab.observed import observations_of
+from femad.lab.records import force as records
+from femad.lab.records import timeline
 from femad.learn.experiments import Specimen
 from femad.learn.surface import locate
 
@@ -50,7 +51,7 @@ class _Loading(NamedTuple):
 
 
 def prepare(
-    folder: Path, spec: schema.Specimen, materials: Sequence[str], notes: Notes
+    folder: Path, spec: schema.SpecimenSpec, materials: Sequence[str], notes: Notes
 ) -> Prepared:
     series = _series(folder, spec)
     record = _record(folder, spec, series, notes)
@@ -72,7 +73,7 @@ def prepare(
 
 def _unfilmed(
     folder: Path,
-    spec: schema.Specimen,
+    spec: schema.SpecimenSpec,
     materials: Sequence[str],
     record: records.Record | None,
     notes: Notes,
@@ -86,7 +87,7 @@ def _unfilmed(
 
 def _filmed(
     folder: Path,
-    spec: schema.Specimen,
+    spec: schema.SpecimenSpec,
     materials: Sequence[str],
     series: Series,
     record: records.Record | None,
@@ -114,7 +115,7 @@ def _filmed(
     return _Loading(mesh, grips, [it[kept] for it in motions], travel, force, pairing, dic)
 
 
-def _series(folder: Path, spec: schema.Specimen) -> Series | None:
+def _series(folder: Path, spec: schema.SpecimenSpec) -> Series | None:
     if spec.dic is None:
         return None
     others = [
@@ -124,9 +125,9 @@ def _series(folder: Path, spec: schema.Specimen) -> Series | None:
 
 
 def _record(
-    folder: Path, spec: schema.Specimen, series: Series | None, notes: Notes
+    folder: Path, spec: schema.SpecimenSpec, series: Series | None, notes: Notes
 ) -> records.Record | None:
-    force = spec.force or schema.Force()
+    force = spec.force or schema.ForceSpec()
     own_file = force.values is not None or (force.file and not force.file.lower().endswith(".npz"))
     if series is not None and "instron_force" in series.archive and not own_file:
         values = force.sign * series.archive["instron_force"]
@@ -143,7 +144,7 @@ def _motions(
     grips: list[Grip],
     dic: Measured,
     pitch: float,
-    spec: schema.Specimen,
+    spec: schema.SpecimenSpec,
     record: records.Record | None,
     pairing: timeline.Pairing | None,
     frames: list[int],

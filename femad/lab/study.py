@@ -11,18 +11,18 @@ import numpy as np
 from femad._arrays import require_float64
 from femad._errors import InputError
 from femad.lab import schema
-from femad.lab.curves import read_curve
 from femad.lab.materials import fit_options, make_law
 from femad.lab.notes import Notes
+from femad.lab.records.curves import read_curve
 from femad.lab.specimen import Prepared, prepare
 from femad.lab.toml_files import read_toml
 from femad.learn.distil import pretrained
 from femad.learn.experiments import Experiment, as_list, materials_of
 from femad.learn.fit import Fit, Progress, fit
-from femad.models.classical import MooneyRivlin
-from femad.models.grey_box import GreyBoxCANN
 from femad.models.law import AbstractLaw
-from femad.models.white_box import WhiteBoxCANN
+from femad.models.laws.classical import MooneyRivlin
+from femad.models.laws.grey_box import GreyBoxCANN
+from femad.models.laws.white_box import WhiteBoxCANN
 
 T = TypeVar("T")
 
@@ -35,7 +35,7 @@ class Study:
     laws: dict[str, AbstractLaw]
     experiments: list[Experiment]
     notes: dict[str, Notes]
-    _spec: schema.Study
+    _spec: schema.StudySpec
     _prepared: dict[str, Prepared]
 
     @property
@@ -64,7 +64,7 @@ def read_study(path: str | PathLike[str]) -> Study:
     """Read a study file, and prepare its specimens and curves. Nothing is solved."""
     require_float64()
     path = Path(path)
-    spec = read_toml(path, schema.Study)
+    spec = read_toml(path, schema.StudySpec)
     notes = {it.name: Notes() for it in [*spec.specimens, *spec.curves]}
 
     def placed(where: str, function: Callable[..., T], *arguments: Any, **options: Any) -> T:

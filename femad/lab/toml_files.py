@@ -9,7 +9,7 @@ from pydantic import BaseModel, ValidationError
 
 from femad._errors import InputError, suggest
 from femad.lab.schema import VERSION
-from femad.lab.text import is_unicode, read_text
+from femad.lab.tables.text import is_unicode, read_text
 
 Schema = TypeVar("Schema", bound=BaseModel)
 

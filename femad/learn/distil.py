@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from femad.learn.discovery import Discovery
 from femad.learn.experiments import Curve
 from femad.learn.fit import Fit, fit
-from femad.learn.parameters import Parameters
+from femad.learn.infer.discovery import Discovery
+from femad.learn.space import Parameters
 from femad.models.coverage import TESTS, Range
 from femad.models.homogeneous import nominal_stress
 from femad.models.law import ONLY_MATERIAL, AbstractLaw
-from femad.models.white_box import TERMS, WhiteBoxCANN
+from femad.models.laws.white_box import TERMS, WhiteBoxCANN
 
 
 def distil(

@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, Float
 from femad._arrays import as_float64
 from femad._errors import InputError, suggest
 from femad.fem.boundary import BoundaryConditions, step_count
-from femad.fem.mesh import Mesh
+from femad.fem.mesh.mesh import Mesh
 from femad.fem.step import State
 from femad.learn.observations import AbstractObservation
 from femad.models.homogeneous import Mode, checked_stretches

@@ -11,18 +11,19 @@ import optax
 
 from femad._errors import InputError, SolveError
 from femad.fem.step import State
-from femad.learn import discovery, start
-from femad.learn.descent import Optax
-from femad.learn.discovery import Candidate, Discovery
+from femad.learn import start
 from femad.learn.experiments import Experiment
-from femad.learn.forward import AbstractForwardSolver, FiniteElements
-from femad.learn.levenberg import LevenbergMarquardt
+from femad.learn.forward.runs import sharing_cores
+from femad.learn.forward.solver import AbstractForwardSolver, FiniteElements
+from femad.learn.infer import discovery
+from femad.learn.infer.discovery import Candidate, Discovery
+from femad.learn.infer.uncertainty import Uncertainty, estimate
 from femad.learn.loss import Loss
-from femad.learn.optimiser import AbstractOptimiser, Iterate, Memory
+from femad.learn.optimise.descent import Optax
+from femad.learn.optimise.levenberg import LevenbergMarquardt
+from femad.learn.optimise.optimiser import AbstractOptimiser, Iterate, Memory
 from femad.learn.predict import Prediction, checked, predictions, trained_ranges
 from femad.learn.problem import Losses, Problem
-from femad.learn.simulation import sharing_cores
-from femad.learn.uncertainty import Uncertainty, estimate
 from femad.models.coverage import Range
 from femad.models.law import AbstractLaw, Model
 from femad.models.parameters import Vector
@@ -164,7 +165,7 @@ class _Training:
     def prune(self, values: Vector, settings: Discovery) -> tuple[Vector, list[Candidate]]:
         problem = self.problem
         front = discovery.search(problem, values)
-        size = sum(it.size for it in problem.training_terms)
+        size = sum(it.size for it in problem.training_misfits)
         unpruned = self.history[-1], self.converged, [run.states for run in problem.runs]
         for choice in discovery.shortlist(front, settings) if front else ():
             try:
@@ -189,7 +190,7 @@ class _Training:
     def _rescale_outliers(self, values: Vector) -> None:
         if self.problem.loss.robust:
             predicted = self.problem.predictions(values, [run.states for run in self.problem.runs])
-            for term, rows in zip(self.problem.training_terms, predicted):
+            for term, rows in zip(self.problem.training_misfits, predicted):
                 term.set_knee(rows)
 
     def _record(self, iterate: Iterate, stage: int | None) -> None:
@@ -210,7 +211,7 @@ class _Training:
             "stage": np.array(stage),
             "values": iterate.values,
             "converged": np.array(iterate.converged),
-            "knees": np.array([term.knee for term in self.problem.training_terms]),
+            "knees": np.array([term.knee for term in self.problem.training_misfits]),
             "history": np.array(json.dumps(self.history)),
         }
 
@@ -225,7 +226,7 @@ class _Training:
         if not same_start or saved["values"].shape != problem.parameters.start.shape:
             raise InputError("The checkpoint belongs to other data or laws. Start the fit afresh.")
         self.history, self.converged = history, bool(saved["converged"])
-        for term, knee in zip(problem.training_terms, saved["knees"]):
+        for term, knee in zip(problem.training_misfits, saved["knees"]):
             term.knee = float(knee)
         for index, run in enumerate(problem.runs):
             fields = [saved[f"{field}.{index}"] for field in State._fields]

@@ -35,7 +35,7 @@ class Loss(eqx.Module):
 
 
 @dataclass
-class Term:
+class Misfit:
     """One observation's or one curve's part of the loss. A curve has a single step."""
 
     name: str
@@ -66,9 +66,9 @@ class Term:
         return float(np.nansum((self.scale[:, None] * self.measured) ** 2) / 2)
 
 
-def make_term(
+def make_misfit(
     name: str, measured: np.ndarray, weight: float, noise: float | None, loss: Loss
-) -> Term:
+) -> Misfit:
     measured = measured.reshape(len(measured), -1)
     squares = np.nansum(measured**2, axis=1)
     if noise is not None:
@@ -79,4 +79,4 @@ def make_term(
         norms = len(measured) * (squares + 1e-4 * squares.mean())
     else:
         norms = np.ones(len(measured))
-    return Term(name, measured, np.sqrt(weight / norms), noise)
+    return Misfit(name, measured, np.sqrt(weight / norms), noise)

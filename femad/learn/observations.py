@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from femad._errors import InputError, some
-from femad.fem.fields import largest_stretch
-from femad.fem.mesh import Mesh, Where
+from femad.fem.elements.fields import largest_stretch
+from femad.fem.mesh.mesh import Mesh, Where
 from femad.fem.step import State
 from femad.learn import surface
 

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from femad.learn.loss import Loss
-from femad.learn.parameters import Parameters
-from femad.learn.response import Deformations
+from femad.learn.optimise.response import Deformations
+from femad.learn.space import Parameters
 from femad.models import parameters
 from femad.models.law import AbstractLaw, isochoric
 from femad.models.parameters import Vector

@@ -10,8 +10,8 @@ from jaxtyping import Float
 from femad._arrays import require_float64, with_array_leaves
 from femad.fem.step import State
 from femad.learn.experiments import Curve, Experiment, Specimen, as_list, materials_of
-from femad.learn.forward import AbstractForwardSolver, FiniteElements
-from femad.learn.simulation import Laws, Simulation, sharing_cores, simulations, solve_all
+from femad.learn.forward.runs import Laws, Simulation, sharing_cores, simulations, solve_all
+from femad.learn.forward.solver import AbstractForwardSolver, FiniteElements
 from femad.models import coverage
 from femad.models.homogeneous import nominal_stress
 from femad.models.law import Model, as_laws

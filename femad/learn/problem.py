@@ -11,15 +11,16 @@ from jaxtyping import Array, Float
 from femad._errors import SolveError
 from femad.fem.boundary import is_loaded
 from femad.fem.step import State
-from femad.learn import response, workers
 from femad.learn.experiments import Curve, Experiment, Specimen, materials_of
-from femad.learn.forward import AbstractForwardSolver
-from femad.learn.loss import Loss, Term, make_term
+from femad.learn.forward import workers
+from femad.learn.forward.runs import Laws, Simulation, is_thread_safe, simulations, solve_all
+from femad.learn.forward.solver import AbstractForwardSolver
+from femad.learn.loss import Loss, Misfit, make_misfit
 from femad.learn.observations import AbstractField, AbstractObservation
-from femad.learn.parameters import Mask, Parameters
+from femad.learn.optimise import response
+from femad.learn.optimise.response import SAMPLES, Basis, Deformations
 from femad.learn.penalty import Penalty
-from femad.learn.response import SAMPLES, Basis, Deformations
-from femad.learn.simulation import Laws, Simulation, is_thread_safe, simulations, solve_all
+from femad.learn.space import Mask, Parameters
 from femad.learn.surface import patches
 from femad.models import coverage, homogeneous, parameters
 from femad.models.parameters import Vector
@@ -57,13 +58,13 @@ class Problem:
         self.runs = [run for run in self.all_runs if run.specimen.role == "train"]
         self.curves = [it for it in experiments if isinstance(it, Curve) and it.role == "train"]
         self.material = {it.name: materials_of(it, laws)[0] for it in experiments}
-        self.terms = {it.name: _terms(it, loss) for it in experiments}
+        self.misfits = {it.name: _misfits(it, loss) for it in experiments}
         self.penalty = Penalty(self.parameters, loss)
 
     @property
-    def training_terms(self) -> list[Term]:
+    def training_misfits(self) -> list[Misfit]:
         return [
-            term for it in self.experiments if it.role == "train" for term in self.terms[it.name]
+            term for it in self.experiments if it.role == "train" for term in self.misfits[it.name]
         ]
 
     def solve(self, values: Vector) -> States:
@@ -104,7 +105,7 @@ class Problem:
             run.states = own
 
     def predictions(self, values: Vector, states: States) -> list[np.ndarray]:
-        """What each of `training_terms` predicts, with a leading axis of steps."""
+        """What each of `training_misfits` predicts, with a leading axis of steps."""
         found = {it.name: [self.curve_stress(it, values)[0][None]] for it in self.curves}
         for run, own in zip(self.runs, states):
             steps = [run.observe(state) for state in own.values()]
@@ -116,7 +117,7 @@ class Problem:
             term.name: sum(
                 np.sum(term.residual(row, step) ** 2) / 2 for step, row in enumerate(rows)
             )
-            for term, rows in zip(self.training_terms, self.predictions(values, states))
+            for term, rows in zip(self.training_misfits, self.predictions(values, states))
         }
         return {k: float(v) for k, v in losses.items()} | self.penalty.losses(values)
 
@@ -130,14 +131,14 @@ class Problem:
         return stress, jacobian
 
     def curve_residual(self, curve: Curve, values: Vector) -> tuple[np.ndarray, np.ndarray]:
-        (term,), (stress, jacobian) = self.terms[curve.name], self.curve_stress(curve, values)
+        (term,), (stress, jacobian) = self.misfits[curve.name], self.curve_stress(curve, values)
         return term.residual(stress, 0), term.slope(stress, 0)[:, None] * jacobian
 
     def step_gradient(
         self, run: Simulation, step: int, values: Vector
     ) -> tuple[Losses, Vector, State]:
         """One load step's losses and their gradient, by the adjoint method."""
-        terms = self.terms[run.specimen.name]
+        terms = self.misfits[run.specimen.name]
 
         def predict(laws: Laws) -> tuple[tuple[Array, ...], State]:
             mesh, model, bc = run.problem(eqx.combine(laws, rest), step)
@@ -205,7 +206,7 @@ class Problem:
             changes = run.solver.sensitivities(*run.problem(laws, step), state, run.own(tangents))
             observed = run.observe(state), run.observe_changes(state, changes)
             for term, region, row, slopes in zip(
-                self.terms[run.specimen.name], regions[index], *observed
+                self.misfits[run.specimen.name], regions[index], *observed
             ):
                 slopes = slopes.reshape(len(slopes), -1) / strengths
                 residual = term.residual(row, step)
@@ -238,15 +239,17 @@ class Problem:
         return blocks
 
 
-def _terms(experiment: Experiment, loss: Loss) -> list[Term]:
+def _misfits(experiment: Experiment, loss: Loss) -> list[Misfit]:
     if isinstance(experiment, Curve):
         name = f"{experiment.name}: stress"
-        return [make_term(name, experiment.stress[None], experiment.weight, experiment.noise, loss)]
+        return [
+            make_misfit(name, experiment.stress[None], experiment.weight, experiment.noise, loss)
+        ]
     terms, seen = [], []
     for it in experiment.observations:
         seen.append(it.name)
         name = f"{experiment.name}: {it.name}" + (f" {n}" if (n := seen.count(it.name)) > 1 else "")
-        terms.append(make_term(name, it.measured, it.weight, it.noise, loss))
+        terms.append(make_misfit(name, it.measured, it.weight, it.noise, loss))
     return terms
 
 

@@ -9,14 +9,14 @@ from femad._errors import InputError, SolveError
 from femad.fem.boundary import is_loaded
 from femad.learn.experiments import Curve, Experiment, Specimen, materials_of
 from femad.learn.observations import AbstractField, Displacements, Forces
-from femad.learn.parameters import Parameters
+from femad.learn.optimise.response import Deformations
 from femad.learn.problem import Problem
-from femad.learn.response import Deformations
+from femad.learn.space import Parameters
 from femad.models.coverage import invariants_of
-from femad.models.grey_box import GreyBoxCANN
 from femad.models.law import AbstractLaw
+from femad.models.laws.grey_box import GreyBoxCANN
+from femad.models.laws.white_box import WhiteBoxCANN
 from femad.models.parameters import Vector
-from femad.models.white_box import WhiteBoxCANN
 
 
 def check_trainable(
@@ -86,7 +86,7 @@ def _stiffness_ratio(problem: Problem, values: Vector) -> float:
             powers += [kinds.get(type(observation), 0) for observation in it.observations]
     ratios = []
     predictions = problem.predictions(values, [run.states for run in problem.runs])
-    for term, predicted, power in zip(problem.training_terms, predictions, powers):
+    for term, predicted, power in zip(problem.training_misfits, predictions, powers):
         measured, predicted = term.measured.ravel(), predicted.ravel()
         large = (np.abs(measured) > 0.1 * np.nanmax(np.abs(measured))) & (predicted != 0)
         if power and large.any() and term.scale.any():

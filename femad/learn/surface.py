@@ -7,8 +7,8 @@ from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
 from femad._errors import InputError
-from femad.fem.hex8 import FACES, shape_functions
-from femad.fem.mesh import Mesh
+from femad.fem.elements.hex8 import FACES, shape_functions
+from femad.fem.mesh.mesh import Mesh
 
 Points = Float[np.ndarray, "points 2"]
 

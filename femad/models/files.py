@@ -14,11 +14,11 @@ import numpy as np
 from femad._arrays import as_float64, require_float64
 from femad._errors import InputError, suggest
 from femad._files import write_json
-from femad.models import classical
 from femad.models.coverage import TESTS, Range
-from femad.models.grey_box import GreyBoxCANN
 from femad.models.law import AbstractLaw, Model, as_laws
-from femad.models.white_box import WhiteBoxCANN
+from femad.models.laws import classical
+from femad.models.laws.grey_box import GreyBoxCANN
+from femad.models.laws.white_box import WhiteBoxCANN
 
 FORMAT, VERSION = "femad-model", 1
 UNITS = {"length": "mm", "force": "N", "stress": "MPa"}

@@ -8,7 +8,7 @@ from femad._errors import InputError
 from femad._files import write_json, write_text
 from femad.models.files import save
 from femad.output.metrics import metrics
-from femad.output.report import render
+from femad.output.report.page import render
 from femad.output.results import Results
 from femad.output.vtu import write_fields
 

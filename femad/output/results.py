@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from femad.lab import local_fits
+from femad.lab.dic import local_fits
 from femad.lab.study import Study
 from femad.learn import surface
 from femad.learn.experiments import Specimen

@@ -11,8 +11,8 @@ from jax.extend.core import Literal
 
 from femad._errors import InputError
 from femad.models.files import kind_of
-from femad.models.grey_box import GreyBoxCANN
 from femad.models.law import AbstractInvariantLaw, AbstractLaw
+from femad.models.laws.grey_box import GreyBoxCANN
 
 I1, I2, J = sympy.symbols("I1 I2 J")
 # SymPy would multiply out `c * (I1 - 3)`, so the shifted invariants are symbols of their own.

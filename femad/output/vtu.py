@@ -8,8 +8,8 @@ import meshio
 import numpy as np
 
 from femad._files import atomic, safe_names, write_text
-from femad.fem.fields import evaluate
-from femad.fem.mesh import phase_labels
+from femad.fem.elements.fields import evaluate
+from femad.fem.mesh.mesh import phase_labels
 from femad.learn.experiments import Specimen, materials_of
 from femad.output.results import Results
 

@@ -1,0 +1,1 @@
+"""The linearised equations, and the solvers for them."""

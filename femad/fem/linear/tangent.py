@@ -1,0 +1,150 @@
+"""The linearised equations, and how they are solved.
+
+The tangent is the saddle matrix `[[K, B], [B^T, -c]]`, with one pressure a cell and the
+compliance `c`, which is zero in an incompressible solid. For the factorisation alone, `c` is
+raised to a small positive value, so that each pressure can be eliminated in its own cell.
+The residual is exact, so Newton absorbs the difference, and `refine` removes it.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jaxtyping import Array, Bool, Float
+
+from femad.fem.elements.kernels import keep, total
+from femad.fem.linear.dissection import Dissection
+from femad.fem.linear.operator import (
+    CellDofs,
+    CellMatrices,
+    CellVectors,
+    Stiffness,
+    apply,
+    assemble,
+    gather,
+)
+
+Unknowns = Float[Array, " unknowns"]
+"""Three displacements a node, then one pressure a cell."""
+
+# How much stiffer than in shear a cell's volume is made. Each solve gains about this factor,
+# and loses as many digits. Iterative solvers would stall on the larger one.
+_DIRECT_PENALTY, _ITERATIVE_PENALTY = 3e5, 1e2
+_UNMET = 1e-3
+_MAX_REFINEMENTS = 60
+
+
+class Tangent(eqx.Module):
+    stiffness: CellMatrices
+    coupling: CellVectors
+    compliance: Float[Array, " cells"]
+    dofs: CellDofs
+    fixed: Bool[Array, " unknowns"]
+    dissection: Dissection
+
+    def mv(self, vector: Unknowns) -> Unknowns:
+        """The product with the whole symmetric matrix, fixed unknowns included."""
+        u, p = jnp.split(vector, [len(vector) - len(self.compliance)])
+        local = gather(u, self.dofs)
+        forces = apply(self.stiffness, local) + self.coupling * p[None]
+        volumes = total(self.coupling * local) - self.compliance * p
+        return jnp.concatenate([assemble(forces, self.dofs, len(u)), volumes])
+
+    def factorise(self, solver: lx.AbstractLinearSolver, boost: Array | float = 1.0) -> "Factors":
+        fixed, padded = jnp.split(self.fixed, [len(self.fixed) - len(self.compliance)])
+        K, B = self.stiffness, self.coupling
+        shear = total(jnp.abs(K[i, i]) for i in range(len(K)))
+        ratio = _ITERATIVE_PENALTY if hasattr(solver, "rtol") else _DIRECT_PENALTY
+        compliance = jnp.maximum(self.compliance, total(B * B) / (boost * ratio * shear))
+        penalty = keep(lambda: jnp.where(padded, 0.0, 1 / compliance))
+        free = gather((~fixed).astype(float), self.dofs)
+        B = keep(lambda: B * free)
+        condensed = K * free[:, None] * free[None] + B[:, None] * (B * penalty[None])[None]
+        operator = Stiffness(keep(lambda: condensed), self.dofs, fixed, self.dissection)
+        return Factors(self, operator, solver, solver.init(operator, {}), penalty)
+
+
+class Factors(eqx.Module):
+    tangent: Tangent
+    operator: Stiffness
+    solver: lx.AbstractLinearSolver
+    state: Any
+    penalty: Float[Array, " cells"]
+
+    def solve_free(self, rhs: Unknowns) -> Unknowns:
+        """Nearly `K_ff^-1 rhs` on the free unknowns, and zero on the fixed ones."""
+        B, dofs, fixed = self.tangent.coupling, self.tangent.dofs, self.operator.fixed
+        f, g = jnp.split(rhs, [len(fixed)])
+        f = jnp.where(fixed, 0.0, f + assemble(B * (self.penalty * g)[None], dofs, len(f)))
+        u = lx.linear_solve(self.operator, f, self.solver, state=self.state, throw=False).value
+        return jnp.concatenate([u, self.penalty * (total(B * gather(u, dofs)) - g)])
+
+    def solve(self, rhs: Unknowns) -> Unknowns:
+        """A Newton step. Fixed unknowns move by their `rhs`, and the rest follow linearly.
+
+        In a confined body, some pressures do no work, and the volumes that they guard can't be
+        mended by the free nodes. The penalty would answer with a huge pressure. A second solve,
+        on the volumes left unmet, finds just that part, and it is taken away.
+        """
+        moved = jnp.where(self.tangent.fixed, rhs, 0.0)
+        rhs = jnp.where(self.tangent.fixed, 0.0, rhs - self.tangent.mv(moved))
+        softened = jnp.where(self.penalty > 0, 1 / self.penalty - self.tangent.compliance, 0.0)
+        softened = jnp.concatenate([jnp.zeros(len(self.operator.fixed)), softened])
+
+        def add(carry: tuple[Unknowns, Unknowns, Array]) -> tuple[Unknowns, Unknowns, Array]:
+            step = self.solve_free(carry[1])
+            return carry[0] + step, softened * step, carry[2] + 1
+
+        def needed(carry: tuple[Unknowns, Unknowns, Array]) -> Bool[Array, ""]:
+            unmet = jnp.max(jnp.abs(carry[1])) > _UNMET * jnp.max(jnp.abs(rhs))
+            return (carry[2] == 0) | ((carry[2] == 1) & unmet)
+
+        return jax.lax.while_loop(needed, add, (moved, rhs, jnp.array(0)))[0]
+
+
+def refine(
+    tangent: Tangent,
+    factors: Factors | None,
+    solver: lx.AbstractLinearSolver,
+    rhs: Unknowns,
+    start: Unknowns,
+    rtol: float,
+) -> tuple[Unknowns, Unknowns]:
+    """Solve the free rows of `tangent x = rhs` from `start`; return `x` and `rhs - tangent x`.
+
+    `factors` from a nearby state serve while the corrections shrink fast, and are replaced
+    otherwise. If even fresh ones don't converge, the answer is NaN.
+    """
+
+    def iterate(factors: Factors, x: Unknowns, left: Unknowns, fresh: bool) -> tuple:
+        def correct(carry: tuple) -> tuple:
+            x, left, previous, _, _, count = carry
+            step = factors.solve_free(left)
+            size = jnp.max(jnp.abs(step)) / (jnp.max(jnp.abs(x + step)) + 1e-300)
+            rate = jnp.where(count == 0, 0.0, size / (previous + 1e-300))
+            # What remains is about one more correction. After the first, fresh factors leave
+            # only the penalty's error.
+            error = size * jnp.where(count == 0, 1e-4 if fresh else 1.0, jnp.minimum(rate, 1))
+            step = jnp.where(rate < 1, step, 0.0)
+            go = (error > rtol) & (rate < (0.9 if fresh else 0.3)) & (count < _MAX_REFINEMENTS)
+            return x + step, left - tangent.mv(step), size, error, go, count + 1
+
+        carry = x, left, jnp.ones(()), jnp.ones(()), jnp.array(True), jnp.array(0)
+        x, left, _, error, _, _ = jax.lax.while_loop(lambda it: it[4], correct, carry)
+        return x, left, error
+
+    left = rhs - tangent.mv(start)
+    if factors is None:
+        x, left, error = iterate(tangent.factorise(solver), start, left, fresh=True)
+    else:
+        x, left, error = iterate(factors, start, left, fresh=False)
+        x, left, error = jax.lax.cond(
+            eqxi.unvmap_any(error > rtol),
+            lambda: iterate(tangent.factorise(solver), x, left, fresh=True),
+            lambda: (x, left, error),
+        )
+    trusted = error <= max(rtol, 1e-7)  # round-off can stop an ill-conditioned system short
+    return jnp.where(trusted, x, jnp.nan), jnp.where(trusted, left, jnp.nan)

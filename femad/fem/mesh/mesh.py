@@ -1,0 +1,195 @@
+"""The mesh: hexahedra, named boundaries and material phases."""
+
+from collections.abc import Mapping, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, ScalarLike
+
+from femad._arrays import as_float64, is_traced
+from femad._errors import InputError, suggest
+from femad.fem.elements import hex8
+from femad.fem.mesh import checks
+from femad.fem.mesh.topology import Topology, topology_of
+
+SIDES = {
+    "left": (0, -1),
+    "right": (0, 1),
+    "bottom": (1, -1),
+    "top": (1, 1),
+    "back": (2, -1),
+    "front": (2, 1),
+}
+"""The boundaries that every mesh has, each with its axis and its outward sign."""
+
+Where = str | ArrayLike
+"""Nodes, as a boundary's name, a boolean mask or a list of indices."""
+
+
+class Mesh(eqx.Module):
+    """Hexahedra with their corners in meshio's order.
+
+    The nodes on each side of the bounding box form the boundaries `left` and `right` (x),
+    `bottom` and `top` (y), `back` and `front` (z). `boundaries` adds or replaces names, with
+    masks or node indices. `mirror=True` solves a flat plate for its front face alone.
+    """
+
+    points: Float[Array, "nodes 3"]
+    cells: Int[Array, "cells 8"]
+    boundaries: dict[str, Bool[Array, " nodes"]]
+    mirror: bool = eqx.field(static=True)
+    # By phase, `cell * points + point` for each of its Gauss points that the solver uses.
+    _phases: dict[str, Int[Array, " members"]]
+    _topology: Topology
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        cells: ArrayLike,
+        *,
+        boundaries: Mapping[str, ArrayLike] | None = None,
+        mirror: bool = False,
+    ):
+        self.points = as_float64(points, "points")
+        if self.points.ndim != 2 or self.points.shape[1] != 3:
+            raise InputError(
+                f"points must have the shape (nodes, 3), but has {self.points.shape}. "
+                "For a plate from 2D points, use femad.extrude."
+            )
+        known = None if is_traced(points) else np.asarray(points, dtype=float)
+        cells = checks.checked_cells(cells, 8, len(self.points))
+        if known is not None:
+            checks.check_volumes(known[cells])
+        if mirror:
+            checks.check_mirror(cells, known)
+        named = {name: _mask(it, len(self.points), name) for name, it in (boundaries or {}).items()}
+        with jax.ensure_compile_time_eval():
+            self.cells = jax.device_put(cells)
+            sides = _sides(self.points if known is None else known, np.unique(cells))
+            self.boundaries = jax.device_put(sides | named)
+        self.mirror = mirror
+        self._phases = {}
+        self._topology = topology_of(cells, known, mirror)
+
+    @property
+    def quadrature_points(self) -> Float[Array, "cells 8 3"]:
+        return jnp.matmul(hex8.VALUES, self.points[self.cells])
+
+    def select(self, where: Where) -> Bool[Array, " nodes"]:
+        """The mask of a boundary's name, of node indices, or of a mask."""
+        if not isinstance(where, str):
+            return _mask(where, len(self.points), "the selection")  # pyright: ignore[reportReturnType]
+        if where not in self.boundaries:
+            raise InputError(f'There is no boundary "{where}". {suggest(where, self.boundaries)}')
+        return self.boundaries[where]
+
+    def with_phases(self, names: ArrayLike | Sequence[str]) -> "Mesh":
+        """This mesh with a material's name for each cell, or for each of its quadrature points.
+
+        `solve` then takes a dict of laws by those names.
+        """
+        labels, cells = np.asarray(names), len(self.cells)
+        if labels.shape not in ((cells,), (cells, 8)) or labels.dtype.kind not in "UO":
+            raise InputError(
+                f"Phases must be names in the shape ({cells},) or ({cells}, 8), but are "
+                f'{labels.dtype} in the shape {labels.shape}. Try np.where(inside, "a", "b").'
+            )
+        labels = np.broadcast_to(labels.astype(str).reshape(cells, -1), (cells, 8))
+        if self.mirror:
+            if (labels[:, :4] != labels[:, 4:]).any():
+                raise InputError(
+                    "The phases differ through the thickness, which breaks the mirror symmetry. "
+                    "Build the mesh with mirror=False."
+                )
+            labels = labels[:, 4:]
+        phases = {
+            str(name): jax.device_put(np.flatnonzero(labels == name).astype(np.int32))
+            for name in np.unique(labels)
+        }
+        return eqx.tree_at(lambda mesh: mesh._phases, self, phases)
+
+
+def phase_labels(mesh: Mesh, default: str) -> np.ndarray:
+    """The material's name at every quadrature point, in the shape (cells, 8)."""
+    labels = np.full((len(mesh.cells), 4 if mesh.mirror else 8), default, dtype=object)
+    for name, members in mesh._phases.items():
+        members = np.asarray(members)
+        labels.flat[members[members < labels.size]] = name
+    return np.tile(labels, 2 if mesh.mirror else 1)
+
+
+def extrude(
+    points: ArrayLike,
+    quads: ArrayLike,
+    thickness: ScalarLike,
+    mirror: bool = False,
+    *,
+    boundaries: Mapping[str, ArrayLike] | None = None,
+) -> Mesh:
+    """A plate, one cell thick, from anticlockwise quadrilaterals in the x-y plane.
+
+    Its nodes are `points` at z = 0, then `points` again at z = `thickness`. `boundaries` name
+    sets of the 2D points, and cover both faces.
+    """
+    xp = jnp if is_traced((points, thickness)) else np
+    for value, name in ((points, "points"), (thickness, "thickness")):
+        as_float64(value, name)
+    flat = xp.asarray(points)
+    if flat.ndim != 2 or flat.shape[1] != 2:
+        raise InputError(f"points must have the shape (nodes, 2), but has {flat.shape}.")
+    if xp.ndim(thickness) or (not is_traced(thickness) and np.asarray(thickness) <= 0):
+        raise InputError(f"thickness must be one positive number, but is {thickness}.")
+    count = len(flat)
+    quads = checks.checked_cells(quads, 4, count)
+    heights = xp.asarray(np.repeat([[0.0], [1.0]], count, axis=0)) * xp.asarray(thickness)
+    return Mesh(
+        xp.hstack([xp.vstack([flat, flat]), heights]),
+        np.hstack([quads, quads + count]),
+        boundaries={k: np.tile(_mask(v, count, k), 2) for k, v in (boundaries or {}).items()},
+        mirror=mirror,
+    )
+
+
+def grid(
+    x: Float[np.ndarray, " nx"], y: Float[np.ndarray, " ny"]
+) -> tuple[Float[np.ndarray, "nodes 2"], Int[np.ndarray, "cells 4"]]:
+    """Points and quadrilaterals between these lines. The index along y runs fastest."""
+    index = np.arange(len(x) * len(y)).reshape(len(x), len(y))
+    quads = np.stack([index[:-1, :-1], index[1:, :-1], index[1:, 1:], index[:-1, 1:]], axis=-1)
+    return np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2), quads.reshape(-1, 4)
+
+
+def box(size: Sequence[float], cells: Sequence[int], *, mirror: bool = False) -> Mesh:
+    """A block with one corner at the origin, cut into `cells` along x, y and z."""
+    if len(size) != 3 or len(cells) != 3 or min(*size, *cells) <= 0:
+        raise InputError(f"A box needs three positive sizes and counts, not {size} and {cells}.")
+    checks.check_size(int(np.prod(np.add(cells, 1))), int(np.prod(cells)))
+    x, y, z = (np.linspace(0.0, length, count + 1) for length, count in zip(size, cells))
+    flat, quads = grid(x, y)
+    points = np.column_stack([np.tile(flat, (len(z), 1)), np.repeat(z, len(flat))])
+    layers = [np.hstack([quads, quads + len(flat)]) + k * len(flat) for k in range(cells[2])]
+    return Mesh(points, np.vstack(layers), mirror=mirror)
+
+
+def _sides(points: Array | np.ndarray, used: np.ndarray) -> dict[str, Array | np.ndarray]:
+    low, high = points[used].min(axis=0), points[used].max(axis=0)
+    tolerance = 1e-6 * (high - low)
+    return {
+        name: abs(points[:, axis] - (high if sign > 0 else low)[axis]) <= tolerance[axis]
+        for name, (axis, sign) in SIDES.items()
+    }
+
+
+def _mask(nodes: ArrayLike, count: int, name: str) -> Array | np.ndarray:
+    nodes = jnp.asarray(nodes) if is_traced(nodes) else np.asarray(nodes)
+    if nodes.dtype == bool and nodes.shape == (count,):
+        return nodes
+    are_indices = isinstance(nodes, np.ndarray) and nodes.dtype.kind in "iu"
+    if are_indices and ((nodes >= 0) & (nodes < count)).all():
+        return np.isin(np.arange(count), nodes)
+    raise InputError(
+        f"The nodes of {name} must be a boolean mask of the shape ({count},), or indices from 0 "
+        f"to {count - 1}, but are {nodes.dtype} in the shape {nodes.shape}."
+    )

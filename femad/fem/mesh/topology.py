@@ -1,0 +1,82 @@
+"""What the solver needs to know of a mesh's connectivity. It is worked out once, in NumPy."""
+
+import hashlib
+from collections import OrderedDict
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from femad.fem.elements.hex8 import FACES
+from femad.fem.linear.dissection import Dissection, depth_for, dissect
+
+
+class Topology(eqx.Module):
+    """The solver's nodes are those that cells use, and of a mirrored plate the front ones."""
+
+    nodes: Int[Array, " solved"]
+    images: Int[Array, " solved"] | None  # on the back face of a mirrored plate
+    corners: Int[Array, "cells corners"]  # in the solver's numbering
+    body: Int[Array, " solved"]  # which connected body each node is part of
+    bodies: Bool[Array, " bodies"]  # false where padded
+    exposed: Bool[Array, "cells 6"]  # faces on the surface
+    dissection: Dissection
+
+
+_recent: OrderedDict[bytes, Topology] = OrderedDict()
+
+
+def topology_of(
+    cells: Int[np.ndarray, "cells 8"],
+    points: Float[np.ndarray, "nodes 3"] | None,
+    mirror: bool,
+    depth: int | None = None,
+) -> Topology:
+    """The topology of these cells. Points, if known, guide the dissection.
+
+    Recent answers are kept by connectivity alone. Meshes that differ only in their points thus
+    have leaves of the same shapes, and share one compiled program.
+    """
+    depth = depth_for(len(cells)) if depth is None else depth
+    key = hashlib.sha256(cells.astype(np.int64).tobytes() + bytes([mirror, depth])).digest()
+    topology = _recent.pop(key, None) or _build(cells, points, mirror, depth)
+    _recent[key] = topology
+    if len(_recent) > 32:
+        _recent.popitem(last=False)
+    return topology
+
+
+def _build(cells: np.ndarray, points: np.ndarray | None, mirror: bool, depth: int) -> Topology:
+    solved = cells[:, 4:] if mirror else cells
+    nodes, first, corners = np.unique(solved, return_index=True, return_inverse=True)
+    corners = corners.reshape(solved.shape)
+    links = np.ones(corners.size), (np.repeat(corners[:, 0], len(solved.T)), corners.ravel())
+    graph = sparse.csr_array(links, shape=(len(nodes), len(nodes)))
+    count, body = csgraph.connected_components(graph, directed=False)
+    coordinates = _graph_coordinates(graph, body) if points is None else points[nodes]
+    faces = np.sort(cells[:, FACES].reshape(-1, 4), axis=1)
+    _, face, uses = np.unique(faces, axis=0, return_inverse=True, return_counts=True)
+    fields = (
+        nodes.astype(np.int32),
+        cells[:, :4].ravel()[first].astype(np.int32) if mirror else None,
+        corners.astype(np.int32),
+        body.astype(np.int32),
+        np.ones(count, dtype=bool),
+        (uses[face] == 1).reshape(-1, 6),
+        dissect(corners, coordinates, depth),
+    )
+    with jax.ensure_compile_time_eval():
+        return Topology(*jax.device_put(fields))
+
+
+def _graph_coordinates(graph: sparse.csr_array, body: np.ndarray) -> Float[np.ndarray, "nodes 3"]:
+    """Stand-ins for traced points: the distances from three far-flung nodes."""
+    distances, start = [], 0
+    for _ in range(4):
+        steps = csgraph.dijkstra(graph, directed=False, indices=start, unweighted=True)
+        distances.append(np.where(np.isfinite(steps), steps, -1.0 - body))
+        start = int(np.argmax(np.min(distances, axis=0)))
+    return np.stack(distances[1:], axis=1)

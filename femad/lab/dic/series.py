@@ -1,0 +1,198 @@
+"""A series of DIC frames, in the specimen's plane and in mm."""
+
+import glob
+import re
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
+
+from femad._errors import InputError
+from femad.lab import limits, schema
+from femad.lab.dic.archive import archived_frame, read_archive
+from femad.lab.dic.layouts import Frame, read_frame
+from femad.lab.notes import Notes
+from femad.learn.surface import Points
+
+
+@dataclass
+class Measured:
+    """Displacements are NaN where a point was lost in a frame."""
+
+    points: Points
+    displacements: Float[np.ndarray, "frames points 2"]
+    to_specimen: Callable[[Points], Points]  # from the coordinates of the files
+
+
+class Series:
+    """The frames of a specimen. Each is read when it is needed."""
+
+    def __init__(
+        self,
+        folder: Path,
+        spec: schema.DicSpec,
+        pixels_per_mm: float | None,
+        others: Collection[Path] = (),
+    ):
+        self.spec, self.pixels_per_mm = spec, pixels_per_mm
+        self.paths = [
+            it for pattern in spec.files for it in matching(folder, pattern) if it not in others
+        ]
+        is_archive = self.paths and self.paths[0].suffix.lower() == ".npz"
+        self.archive = read_archive(self.paths) if is_archive else {}
+        self.count = len(self.archive["DIC_disp"]) if self.archive else len(self.paths)
+        if not self.count:
+            raise InputError(f"dic = {spec.files} matches no frame in {folder}. Check the pattern.")
+        self._ends = {index: self._read(index) for index in {0, self.count - 1}}
+
+    @property
+    def starts_at_rest(self) -> bool:
+        """Whether the first frame is a reference, with no more motion than noise."""
+        first, last = (np.linalg.norm(self._ends[it].displacements) for it in (0, self.count - 1))
+        return bool(self.count > 1 and first <= min(0.01, 0.2 / self.count) * last)
+
+    @property
+    def numbers(self) -> list[int] | None:
+        """The last number in each file's name, if they tell the frames apart."""
+        found = [re.findall(r"\d+", path.stem) for path in self.paths]
+        varying = [it for it in zip(*(each[::-1] for each in found)) if len(set(it)) == self.count]
+        return [int(it) for it in varying[0]] if varying and not self.archive else None
+
+    def name(self, index: int) -> str:
+        if self.archive:
+            return f"{self.paths[0].name}, frame {index + 1}"
+        return self.paths[index].name
+
+    def read(self, indices: Sequence[int], notes: Notes) -> Measured:
+        first = self._ends[0] if len(self._ends[0].positions) >= 4 else self._ends[self.count - 1]
+        tolerance = 1e-3 * spacing(first.identity) if len(first.identity) >= 4 else 0.0
+        identity, positions, rows, lost = np.zeros((0, 2)), first.positions[:0], [], 0
+        for index in indices:
+            frame = self._ends.get(index) or self._read(index)
+            same_columns = frame.positions.shape[1] == first.positions.shape[1]
+            if frame.in_pixels != first.in_pixels or not same_columns:
+                raise InputError(
+                    f"{self.name(index)}: has other units or columns than the first frame."
+                )
+            if len(frame.positions) < 4:
+                raise InputError(
+                    f"{self.name(index)}: has under four valid points. "
+                    "Leave it out with dic.frames."
+                )
+            if not np.isclose(ratio := frame.scale / first.scale, 1):
+                frame = frame._replace(
+                    **{key: getattr(frame, key) * ratio for key in Frame._fields[:3]}
+                )
+            slots = _match(identity, frame, tolerance, self.name(index))
+            new = slots < 0
+            slots[new] = len(identity) + np.arange(new.sum())
+            identity = np.concatenate([identity, frame.identity[new]])
+            positions = np.concatenate([positions, frame.positions[new]])
+            limits.check_count(
+                self.name(index),
+                len(identity) * len(indices),
+                limits.MAX_DIC_VALUES,
+                "points times frames",
+                "Set fewer steps.",
+            )
+            rows.append((slots, frame.displacements))
+            lost += frame.lost
+
+        down = (self.spec.y_direction or ("down" if first.in_pixels else "up")) == "down"
+        turn, lift = _plane(positions, notes)
+        scales = first.scale * np.array([1.0, -1.0 if down else 1.0])
+        centre = positions.mean(axis=0)
+        axes = turn * scales
+
+        def placed(points: np.ndarray) -> Points:
+            return (points - centre) @ axes + (centre[:2] - self.spec.origin) * scales
+
+        # One order for the points, so that the order of the rows can't change a result.
+        order = np.lexsort(identity.T)
+        rank = np.argsort(order)
+        displacements = np.full((len(rows), len(identity), 2), np.nan)
+        for target, (slots, values) in zip(displacements, rows):
+            target[rank[slots]] = values @ axes
+        unit = f"units of {first.scale:g} mm"
+        if first.in_pixels:
+            unit = f"pixels at {self.pixels_per_mm:g} per mm"
+        notes.say(
+            f"DIC: {first.software}, {len(identity):,} points, in {unit}, "
+            f"y {'down' if down else 'up'}. {lost:,} values are flagged or empty, and "
+            f"{np.isnan(displacements[..., 0]).mean():.1%} are lost in all."
+        )
+        return Measured(placed(positions[order]), displacements, lambda xy: placed(lift(xy)))
+
+    def _read(self, index: int) -> Frame:
+        if self.archive:
+            return archived_frame(self.archive, index)
+        return read_frame(self.paths[index], self.spec, self.pixels_per_mm)
+
+
+def matching(folder: Path, pattern: str) -> list[Path]:
+    """The files of a pattern, in natural order: frame2 before frame10."""
+    pattern = pattern.replace("\\", "/")
+    literal = pattern.replace("[", "[[]")
+    found = glob.glob(literal, root_dir=folder) or glob.glob(pattern, root_dir=folder)
+
+    def natural(name: str) -> list:
+        return [
+            int(part) if part.isdecimal() else part.lower() for part in re.split(r"(\d+)", name)
+        ]
+
+    return [folder / name for name in sorted(found, key=natural)]
+
+
+def spacing(points: Points) -> float:
+    """The pitch of a square grid with the same density of points."""
+    probes = points[:: max(1, len(points) // 2000)]
+    count = min(8, len(points) - 1)
+    reach = np.median(KDTree(points, balanced_tree=False).query(probes, count + 1)[0].max(axis=1))
+    return float(reach / np.sqrt(count / 4))
+
+
+def _match(known: Points, frame: Frame, tolerance: float, name: str) -> np.ndarray:
+    """Each point's index among those seen before, or -1."""
+    if np.array_equal(known, frame.identity):
+        return np.arange(len(known))
+    if not len(known):
+        rows = frame.identity[np.lexsort(frame.identity.T)]
+        if np.mean((np.diff(rows, axis=0) == 0).all(axis=1)) > 0.2:
+            raise InputError(
+                f"{name}: lists many points more than once. Give one file for each frame."
+            )
+        return np.full(len(frame.identity), -1)
+    tree = KDTree(known, balanced_tree=False)
+    distances, slots = tree.query(frame.identity, distance_upper_bound=tolerance)
+    if np.isinf(distances).mean() > 0.5:
+        moved = tree.query(frame.identity - frame.displacements[:, :2])[0]
+        if np.median(moved) < 20 * tolerance:
+            raise InputError(
+                f"{name}: x and y move with the specimen. Export the undeformed coordinates."
+            )
+    return np.where(np.isinf(distances), -1, slots)
+
+
+def _plane(
+    positions: np.ndarray, notes: Notes
+) -> tuple[np.ndarray, Callable[[Points], np.ndarray]]:
+    """The specimen's two axes in the files' coordinates, and a map from x and y onto its plane."""
+    if positions.shape[1] == 2:
+        return np.eye(2), lambda points: points
+    centre = positions.mean(axis=0)
+    spreads, axes = np.linalg.eigh(np.cov(positions.T))
+    normal = axes[:, 0] * np.copysign(1, axes[2, 0])
+    tilt = np.degrees(np.arccos(min(normal[2], 1)))
+    notes.say(f"The surface is tilted by {tilt:.1f} degrees, and was turned into the x-y plane.")
+    if spreads[0] > 0.05**2 * spreads[1]:
+        notes.warn("The stereo surface isn't flat, but femad treats it as a flat plate.")
+    turn = Rotation.align_vectors([[0.0, 0.0, 1.0]], [normal])[0].as_matrix()
+
+    def lift(points: Points) -> np.ndarray:
+        return np.column_stack([points, centre[2] - (points - centre[:2]) @ normal[:2] / normal[2]])
+
+    return turn[:2].T, lift

@@ -1,0 +1,1 @@
+"""A specimen's mesh and phases, from files, outlines or DIC points."""

@@ -1,0 +1,108 @@
+"""A specimen's mesh and phases, from whichever source its study names."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import equinox as eqx
+import numpy as np
+
+from femad._errors import InputError
+from femad.fem.mesh.mesh import Mesh, extrude, phase_labels
+from femad.lab import schema, slips
+from femad.lab.dic.series import Measured, Series
+from femad.lab.meshing import phases
+from femad.lab.meshing.mesh_files import UNNAMED, read_mesh
+from femad.lab.meshing.outline import mesh_outline
+from femad.lab.meshing.point_mesh import mesh_points
+from femad.lab.notes import Notes
+
+
+def specimen_mesh(
+    folder: Path,
+    spec: schema.SpecimenSpec,
+    dic: Measured | None,
+    materials: Sequence[str],
+    notes: Notes,
+) -> Mesh:
+    if spec.mesh and spec.outline:
+        raise InputError("Give either a mesh or an outline, not both.")
+    if spec.mesh:
+        sets = materials if len(materials) > 1 and not (spec.phases or spec.material) else ()
+        mesh = read_mesh(
+            folder / spec.mesh,
+            spec.thickness,
+            mirror=spec.mirror and None,
+            unit=spec.mesh_unit,
+            phases=sets,
+        )
+        source = f"from {Path(spec.mesh).name}"
+    elif spec.thickness is None:
+        raise InputError('The key "thickness" is missing. Add it, in mm.')
+    elif spec.outline:
+        mesh = extrude(*mesh_outline(spec.outline, spec.cell_size), spec.thickness, spec.mirror)
+        source = "from the outline"
+    elif dic is None:
+        raise InputError("Nothing gives the specimen's shape. Add dic, mesh or outline.")
+    else:
+        points, quads, holes = mesh_points(dic.points, spec.cell_size)
+        mesh = extrude(points, quads, spec.thickness, spec.mirror)
+        source = f"over the DIC points, with {holes} hole{'s' * (holes != 1)}"
+        notes.warn(
+            "The mesh ends at the last DIC points, which stop short of the true edge. The missing "
+            "material makes the law seem stiffer than it is. "
+            "Give the outline or a mesh to avoid that."
+        )
+    size = " x ".join(f"{it:.4g}" for it in np.ptp(np.asarray(mesh.points), axis=0))
+    notes.say(
+        f"Mesh: {len(mesh.cells):,} cells {source}; {size} mm"
+        + (", with the plate mirror." if mesh.mirror else ".")
+    )
+    return mesh
+
+
+def with_phases(
+    folder: Path,
+    spec: schema.SpecimenSpec,
+    mesh: Mesh,
+    materials: Sequence[str],
+    series: Series | None,
+    dic: Measured | None,
+    notes: Notes,
+) -> Mesh:
+    flat = np.asarray(mesh.points)[:, :2]
+    bounds, phase_map = np.stack([flat.min(axis=0), flat.max(axis=0)]), None
+    file = spec.phases and spec.phases.file
+    if spec.phases and file and not file.lower().endswith(".npz"):
+        to_specimen = dic.to_specimen if dic else np.asarray
+        phase_map = phases.read_phases(
+            folder / file, spec.phases, materials, to_specimen, bounds, notes
+        )
+    elif series and dic and "label" in series.archive and len(materials) > 1 and not spec.material:
+        points = dic.to_specimen(series.archive["DIC_X"].reshape(-1, 2))
+        phase_map = phases.from_labels(
+            points, series.archive["label"], spec.phases, materials, notes
+        )
+    if phase_map is not None:
+        mesh = phases.with_phase_map(mesh, phase_map)
+        if dic is not None:
+            slips.check_phases(phase_map, dic, bounds, notes)
+    if UNNAMED in mesh._phases:
+        rest = [name for name in materials if name not in mesh._phases]
+        if len(rest) != 1:
+            raise InputError(
+                "Some of the mesh's cells are in no set that is named "
+                "after a material. Name them all."
+            )
+        mesh = eqx.tree_at(
+            lambda it: it._phases,
+            mesh,
+            {rest[0] if k == UNNAMED else k: v for k, v in mesh._phases.items()},
+        )
+    if mesh._phases:
+        labels = phase_labels(mesh, "")
+        notes.say(
+            "Phases: "
+            + ", ".join(f'"{it}" {np.mean(labels == it):.0%}' for it in mesh._phases)
+            + "."
+        )
+    return mesh

@@ -1,0 +1,1 @@
+"""What a testing machine records, and its pairing with the frames."""

@@ -1,0 +1,118 @@
+"""Telling a table's data from its header, comments and footer.
+
+The rows of numbers are found first. The lines just above them are the units and the names, and
+anything before those is a preamble.
+"""
+
+import re
+import unicodedata
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from femad._errors import InputError
+from femad.lab import units
+from femad.lab.tables import tokens
+
+_SUMMARIES = frozenset({"total", "totals", "sum", "summe", "mean", "average", "max", "min"})
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+
+
+def key_of(name: str) -> str:
+    """A column's name without case, spaces or punctuation."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def find_data(
+    path: Path, lines: list[str], rows: list[list[str]], body: list[list[str]]
+) -> tuple[int, int, list[int]]:
+    """The first row of data, the width of the data, and its numeric columns."""
+    counts = Counter(index for row in body for index, it in enumerate(row) if tokens.is_number(it))
+    texts = Counter(index for row in body for index, it in enumerate(row) if tokens.is_text(it))
+    numeric = sorted(index for index in counts if counts[index] >= texts[index])
+
+    def is_data(index: int) -> bool:
+        own = [rows[index][column] for column in numeric if column < len(rows[index])]
+        found = sum(map(tokens.is_number, own))
+        clean = found > 0 and not any(map(tokens.is_text, own)) and 2 * len(own) > len(numeric)
+        # A first row with a spoilt cell is still data, and must not pass for a header.
+        above = rows[index - 1] if index else []
+        spoilt = len(own) == len(numeric) == 2 * found and len(above) == len(rows[index])
+        spoilt = spoilt and _is_words(above) and not _is_unit_row(rows[index])
+        return not is_comment(lines[index]) and (clean or spoilt or 2 * found > len(numeric))
+
+    for start in filter(is_data, range(len(rows))):
+        # A line of metadata can look like data, but then names or units come after it.
+        after = rows[start + 1 : start + 3]
+        if len(after) < 2 or not all(map(_is_words, after[:1])) or is_comment(lines[start + 1]):
+            filled = [
+                max(i for i, it in enumerate(row, 1) if it)
+                for row in [*body, rows[start]]
+                if any(row)
+            ]
+            common = max(max(numeric) + 1, int(np.median(filled)))
+            return start, common, numeric
+    raise InputError(f"{path}: holds no rows of numbers. Check that it is the right file.")
+
+
+def header(
+    lines: list[str], separator: str | None, numeric: list[int]
+) -> tuple[list[str], list[str | None], int]:
+    """Names, units, and the number of lines above them."""
+    rows = [
+        tokens.split(line.lstrip("#% \t") if is_comment(line) else line, separator)
+        for line in lines
+    ]
+    top, unit_row = len(rows), []
+    while top and _is_rule(lines[top - 1], rows[top - 1]):
+        top -= 1
+    if top > 1 and _is_unit_row(rows[top - 1]) and len(rows[top - 2]) > max(numeric):
+        top, unit_row = top - 1, rows[top - 1]
+    if separator == " " and top and len(rows[top - 1]) != max(numeric) + 1:
+        spaced = re.split(r"\s{2,}", lines[top - 1].strip())
+        rows[top - 1] = spaced if len(spaced) > max(numeric) else rows[top - 1]
+    filled = sum(map(bool, rows[top - 1])) if top else 0
+    if filled < min(2, len(numeric)) or lines[top - 1].lower().startswith("#davis"):
+        return [], [], len(rows)
+    names, own = map(list, zip(*map(name_and_unit, rows[top - 1])))
+    for index, unit in enumerate(unit_row[: len(own)]):
+        own[index] = own[index] or unit.strip("[](){} ") or None
+    return names, own, top - 1
+
+
+def name_and_unit(cell: str) -> tuple[str, str | None]:
+    if match := re.fullmatch(r"(.*\S)\s*[\[(]([^\[\]()]*)[\])}]", cell):
+        return match[1], match[2].strip()
+    match = re.fullmatch(r"(.+?)(?:\s*/\s*|_|\s+in\s+|,\s*|\s+)(\S+)", cell)
+    if match and units.is_unit(match[2]) and match[2] not in ("1", "-", "min", "h"):
+        return match[1], match[2]
+    return cell, None
+
+
+def is_comment(line: str) -> bool:
+    is_marked = line.lstrip().startswith(("#", "%", "***", "//"))
+    return is_marked and not _SPREADSHEET_ERROR.match(line)
+
+
+def _is_rule(line: str, row: list[str]) -> bool:
+    return "--" in line and not any(re.search(r"[^-=_*+: ]", cell) for cell in row)
+
+
+def _is_words(row: list[str]) -> bool:
+    return any(map(tokens.is_text, row)) and not any(map(tokens.is_number, row))
+
+
+def is_one_name(cell: str) -> bool:
+    return name_and_unit(cell)[1] is not None or key_of(cell) in ("force", "load", "kraft")
+
+
+def _is_unit_row(row: list[str]) -> bool:
+    filled = [cell for cell in row if cell and cell != "1"]
+    return 2 * sum(cell[0] in "[(" or units.is_unit(cell) for cell in filled) >= len(filled) > 0
+
+
+def is_footer(row: list[str], numeric: list[int]) -> bool:
+    own = [row[column] for column in numeric if column < len(row)]
+    is_remark = not any(map(tokens.is_number, own)) and any(map(tokens.is_text, row))
+    return is_remark or key_of(row[0]) in _SUMMARIES

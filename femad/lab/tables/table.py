@@ -1,0 +1,171 @@
+"""The one reader of tables, for text files and workbooks."""
+
+import re
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from femad._errors import InputError, some
+from femad.lab import limits
+from femad.lab.tables import layout as layout
+from femad.lab.tables import tokens
+from femad.lab.tables.layout import key_of
+from femad.lab.tables.text import read_text
+from femad.lab.tables.workbooks import sheet_as_text
+
+_HEAD = 400  # lines searched for the start of the data
+
+
+@dataclass
+class Table:
+    path: Path
+    preamble: list[str]
+    names: list[str]  # empty if there is no header
+    units: list[str | None]
+    width: int
+    lines: list[str] = field(repr=False)
+    line_numbers: np.ndarray = field(repr=False)
+    separator: str | None
+    decimal: str
+
+    def find(self, keys: Collection[str]) -> int | None:
+        """The column named by the earliest of `keys` that any has."""
+        own = [key_of(name) for name in self.names]
+        return next((own.index(key) for key in keys if key in own), None)
+
+    def find_only(self, keys: Collection[str], fix: str) -> int | None:
+        """As `find`, but two columns of that name are an error."""
+        column = self.find(keys)
+        if column is None:
+            return None
+        name = self.names[column]
+        if sum(key_of(it) == key_of(name) for it in self.names) > 1:
+            raise InputError(f'{self.path}: several columns are named "{name}". {fix}')
+        return column
+
+    def named(self, column: str | int) -> int:
+        """The column that a study names, by its header or by its number from one."""
+        if isinstance(column, int) and 1 <= column <= self.width:
+            return column - 1
+        if isinstance(column, str):
+            name = layout.name_and_unit(column)[0]
+            if self.names.count(name) == 1:
+                return self.names.index(name)
+            found = self.find_only([key_of(name)], "Give its number, counting from 1.")
+            if found is not None:
+                return found
+        raise InputError(f"{self.path}: has no column {column!r}. {self.describe()}")
+
+    def unit(self, column: int) -> str | None:
+        return self.units[column] if column < len(self.units) else None
+
+    def place(self, column: int) -> str:
+        name = self.names[column] if column < len(self.names) else ""
+        return f"{self.path}: column " + (f'"{name}"' if name else str(column + 1))
+
+    def describe(self) -> str:
+        if not self.names:
+            return f"It has {self.width} columns and no header."
+        return f"Its columns are {some((repr(name) for name in self.names if name), 12)}."
+
+    def numbers(self, *columns: int) -> Float[np.ndarray, "columns rows"]:
+        """NaN where a value is missing."""
+        if self._all_numbers is not None and max(columns) < len(self._all_numbers):
+            values = self._all_numbers[list(columns)]
+        else:
+            values = np.empty((len(columns), len(self.lines)))
+            for row, picked in enumerate(self._cells(columns)):
+                for index, cell in enumerate(picked):
+                    if (value := tokens.to_number(cell, self.decimal)) is None:
+                        raise InputError(
+                            f"{self.place(columns[index])}, line "
+                            f'{self.line_numbers[row]}: "{cell}" '
+                            f'isn\'t a number with "{self.decimal}" as its decimal mark. Mend it, '
+                            "or leave it empty."
+                        )
+                    values[index, row] = value
+        return np.where(np.isinf(values), np.nan, values)
+
+    def words(self, column: int) -> list[str]:
+        return [cell for (cell,) in self._cells((column,))]
+
+    def _cells(self, columns: tuple[int, ...]) -> list[list[str]]:
+        picked = []
+        for number, line in zip(self.line_numbers, self.lines):
+            row = tokens.split(line, self.separator)
+            if len(row) <= max(columns) or any(row[self.width :]):
+                raise InputError(
+                    f"{self.path}, line {number}: has {len(row)} cells where {self.width} are "
+                    "expected. The file may be cut off, or mix separators. Export it again."
+                )
+            picked.append([row[column] for column in columns])
+        return picked
+
+    @cached_property
+    def _all_numbers(self) -> np.ndarray | None:
+        """The whole table by NumPy's fast parser, if it holds nothing but plain numbers."""
+        lines = iter(self.lines)
+        separator = None if self.separator == " " else self.separator or "\0"
+        if self.decimal == ",":
+            if separator == "," or any("." in line for line in self.lines):
+                return None
+            lines = (line.replace(",", ".") for line in lines)
+        if separator and self.lines[0].rstrip().endswith(separator):
+            lines = (line.rstrip().removesuffix(separator) for line in lines)
+        with suppress(ValueError):
+            return np.loadtxt(lines, delimiter=separator, quotechar='"', comments=None, ndmin=2).T
+        return None
+
+
+def read_table(
+    path: Path, *, sheet: str | None = None, decimal: str | None = None, encoding: str | None = None
+) -> Table:
+    is_workbook = path.suffix.lower() in (".xlsx", ".xlsm")
+    text = sheet_as_text(path, sheet) if is_workbook else read_text(path, encoding)
+    limits.check_count(path, text.count("\n"), limits.MAX_ROWS, "lines", "Export fewer points.")
+    lines = text.split("\n")
+    del text
+    numbers = np.flatnonzero([bool(line.strip(' \t;,|"\xa0')) for line in lines]) + 1
+    lines = [lines[number - 1] for number in numbers]
+
+    body = [
+        line for line in lines[:_HEAD] if re.search(r"\d", line) and not layout.is_comment(line)
+    ]
+    body = body[len(body) // 2 :][-40:]
+    separator = "\t" if is_workbook else tokens.separator_of(body)
+    rows = [tokens.split(line, separator) for line in lines[:_HEAD]]
+    sample = [tokens.split(line, separator) for line in body]
+    start, width, numeric = layout.find_data(path, lines, rows, sample)
+    above = rows[start - 1] if start else []
+    if separator == "," and width == 2 and len(above) == 1 and layout.is_one_name(above[0]):
+        separator, width, numeric = None, 1, [0]  # one column, with decimal commas
+    names, own_units, top = layout.header(lines[:start], separator, numeric)
+    if names and width > len(names) and len(names) > 1 and separator == ",":
+        raise InputError(
+            f"{path}, line {numbers[start]}: has {width} cells under {len(names)} names. If commas "
+            "are both separator and decimal mark, export again with semicolons or decimal points."
+        )
+
+    end = len(lines)
+    while end > start + 1 and layout.is_footer(tokens.split(lines[end - 1], separator), numeric):
+        end -= 1
+    kept = [index for index in range(start, end) if not layout.is_comment(lines[index])]
+    data = [lines[index] for index in kept]
+    if decimal is None:
+        decimal, doubt = tokens.decimal_mark(
+            it for line in data[:5000] for it in tokens.split(line, separator)
+        )
+        if doubt:
+            raise InputError(
+                f'{path}: the comma in "{doubt}" could mark decimals or thousands. Set '
+                'decimal = "," or decimal = "." for this file.'
+            )
+    width = max(width, len(names))
+    return Table(
+        path, lines[:top], names, own_units, width, data, numbers[kept], separator, decimal
+    )

@@ -1,0 +1,1 @@
+"""Running specimens through a finite element solver."""

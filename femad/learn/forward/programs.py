@@ -1,0 +1,109 @@
+"""Compiling the large programs once: across threads, and with a cache across runs.
+
+JAX's own cache spares the compiler, but not the tracing before it. So the traced program is
+stored too, as `jax.export` writes it.
+"""
+
+import functools
+import hashlib
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from femad._files import atomic
+
+_cache: Path | None = None
+_spans: list[tuple[float, float]] = []
+
+
+def use_cache(folder: Path) -> None:
+    """Keep programs in `folder`. Only for built-in laws, as the key ignores users' source."""
+    global _cache
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+        _cache = folder
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def watch_compiler() -> None:
+    """Have `compile_seconds` count all that JAX traces and compiles, not only `Program`s."""
+
+    def listen(event: str, duration_secs: float, **_: Any) -> None:
+        if event.startswith("/jax/core/compile/"):
+            _spans.append((time.perf_counter() - duration_secs, time.perf_counter()))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+
+
+def compile_seconds() -> float:
+    """For how long at least one thread was tracing, compiling or loading a program."""
+    total, covered = 0.0, 0.0
+    for start, end in sorted(_spans):
+        total += max(0.0, end - max(start, covered))
+        covered = max(covered, end)
+    return total
+
+
+class Program:
+    """Like `equinox.filter_jit`, for a function that returns a flat tuple of arrays."""
+
+    def __init__(self, function: Callable[..., tuple[Array, ...]]):
+        self._function = function
+        self._locks: dict[Any, threading.Lock] = defaultdict(threading.Lock)
+        self._compiled: dict[Any, Callable] = {}
+
+    def __call__(self, *args: Any, portable: bool = True) -> tuple[Array, ...]:
+        """`portable` says that the program has no host callback, and so can be stored."""
+        leaves, tree = jax.tree.flatten(args)
+        slots = tuple(
+            jax.ShapeDtypeStruct(it.shape, it.dtype) if eqx.is_array(it) else it for it in leaves
+        )
+        device = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+        with self._locks[key := (tree, slots, device)]:
+            if key not in self._compiled:
+                start = time.perf_counter()
+                self._compiled[key] = self._build(tree, slots, portable)
+                _spans.append((start, time.perf_counter()))
+        arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+        return self._compiled[key](*(jax.device_put(arrays, device) if device else arrays))
+
+    def _build(self, tree: Any, slots: tuple, portable: bool) -> Callable:
+        def flat(*arrays: Array) -> tuple[Array, ...]:
+            rest = iter(arrays)
+            leaves = [next(rest) if isinstance(it, jax.ShapeDtypeStruct) else it for it in slots]
+            return self._function(*tree.unflatten(leaves))
+
+        shapes = [it for it in slots if isinstance(it, jax.ShapeDtypeStruct)]
+        if _cache is None or not portable:
+            return jax.jit(flat).lower(*shapes).compile()
+        identity = f"{self._function.__name__} {tree} {slots} {_environment()}"
+        path = _cache / f"{hashlib.sha256(identity.encode()).hexdigest()}.traced"
+        stored = path.read_bytes() if path.is_file() else b""
+        digest, traced = stored[:32], stored[32:]
+        if digest != hashlib.sha256(traced).digest():
+            traced = bytes(jax.export.export(jax.jit(flat))(*shapes).serialize())
+            with suppress(OSError), atomic(path) as scratch:
+                scratch.write_bytes(hashlib.sha256(traced).digest() + traced)
+        # jaxlib loads LAPACK when it lowers a call to it, which a stored program skips.
+        jax.jit(jnp.linalg.cholesky).lower(np.eye(1))
+        return jax.jit(jax.export.deserialize(bytearray(traced)).call).lower(*shapes).compile()
+
+
+@functools.cache
+def _environment() -> str:
+    sources = sorted(Path(__file__).parents[2].rglob("*.py"))
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    libraries = [version(it) for it in ("jax", "jaxlib", "equinox", "lineax", "optimistix")]
+    return f"{digest} {libraries} {jax.default_backend()}"

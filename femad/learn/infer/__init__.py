@@ -1,0 +1,1 @@
+"""What follows training: which terms the data supports, and how well it determines them."""

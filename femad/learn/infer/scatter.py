@@ -1,0 +1,70 @@
+"""How much the loss's gradient would scatter if the experiments were repeated.
+
+The residuals are the only witness. Errors that many points share don't average out, so a field
+counts by its frames and its regions, not by its points.
+"""
+
+import numpy as np
+from jaxtyping import Float
+from scipy import signal, stats
+
+from femad.learn.loss import Misfit
+
+Matrix = Float[np.ndarray, "n n"]
+
+# With no residual left to judge by, a measurement is taken to be this uncertain.
+ASSUMED_ERROR = 0.05
+
+
+def of_series(
+    term: Misfit, residual: np.ndarray, jacobian: Float[np.ndarray, "values n"], leverage: float
+) -> tuple[Matrix, bool]:
+    """For forces and curves, whose errors are taken as a first-order autoregressive series.
+
+    Also says whether the error had to be assumed.
+    """
+    count = np.count_nonzero(np.isfinite(term.measured))
+    freedom, squares = count - leverage, residual @ residual + 1e-300
+    if freedom < 1.5:
+        assumed = 2 * term.size / count * ASSUMED_ERROR**2
+        return max(_stated(term) or assumed, squares) * jacobian.T @ jacobian, term.noise is None
+    # Fitting makes independent residuals alternate a little, which the last term undoes.
+    correlation = np.clip(residual[1:] @ residual[:-1] / squares + leverage / (2 * count), 0, 0.99)
+    independent = freedom * (1 - correlation**2) / (1 + correlation**2)
+    variance = max(squares / freedom * _small_sample(max(float(independent), 3.0)), _stated(term))
+    earlier = jacobian.T @ signal.lfilter([1.0], [1.0, -correlation], jacobian, axis=0)
+    return variance * (earlier + earlier.T - jacobian.T @ jacobian), False
+
+
+def of_field(
+    term: Misfit, gradients: Float[np.ndarray, "steps regions n"], matrix: Matrix, loss: float
+) -> Matrix:
+    """The largest of three estimates: errors independent by point, by frame, or by region.
+
+    Noise in the grips and correlated DIC noise are shared within a frame. Model error stays in
+    its region from frame to frame.
+    """
+    scatter = max(2 * loss / np.count_nonzero(np.isfinite(term.measured)), _stated(term)) * matrix
+    for groups in (gradients.sum(axis=1), gradients.sum(axis=0)):
+        if (count := len(groups)) > 1:
+            scatter = _larger(
+                scatter, groups.T @ groups * count / (count - 1) * _small_sample(max(count - 1, 3))
+            )
+    return scatter
+
+
+def _stated(term: Misfit) -> float:
+    return 0.0 if term.noise is None else float(np.mean(term.scale * term.noise) ** 2)
+
+
+def _small_sample(freedom: float) -> float:
+    return float(stats.t.ppf(0.975, freedom) / stats.norm.ppf(0.975)) ** 2
+
+
+def _larger(first: Matrix, second: Matrix) -> Matrix:
+    """A matrix that is no smaller than either, in any direction where `first` isn't zero."""
+    values, axes = np.linalg.eigh(first)
+    real = values > 1e-13 * values.max()
+    root, inverse = axes[:, real] * np.sqrt(values[real]), axes[:, real] / np.sqrt(values[real])
+    ratios, turns = np.linalg.eigh(inverse.T @ second @ inverse)
+    return (root @ turns * np.maximum(ratios, 1.0)) @ (root @ turns).T

@@ -1,0 +1,1 @@
+"""Optimisers, and the models of the loss that they minimise."""

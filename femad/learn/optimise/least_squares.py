@@ -1,0 +1,93 @@
+"""Small, dense least squares over a law's parameters, with no finite element solve."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+from scipy import linalg
+
+from femad.learn.space import Mask, Parameters
+from femad.models.parameters import Vector
+
+Residual = Callable[[Vector], tuple[np.ndarray, Float[np.ndarray, "rows parameters"]]]
+
+
+def minimise(
+    residual: Residual,
+    space: Parameters,
+    values: Vector,
+    free: Mask,
+    *,
+    floor: float,
+    steps: int,
+    rtol: float,
+) -> tuple[Vector, float]:
+    """The parameters that minimise `floor + |residual|^2 / 2`, and that minimum.
+
+    Levenberg-Marquardt. Stress is linear in the moduli, so they move linearly and may stop
+    exactly at zero. Other parameters that keep their sign move by their logarithm.
+    """
+    linear = (space.is_modulus | space.is_signed)[free]
+    bounded = (space.is_modulus & ~space.is_signed)[free]
+    sign, is_modulus = space.sign[free], space.is_modulus[free]
+
+    def evaluate(values: Vector) -> tuple[float, np.ndarray, np.ndarray]:
+        with np.errstate(all="ignore"):
+            r, J = residual(values)
+            usable = np.isfinite(r @ r) and np.isfinite(np.sum(J * J))
+            return floor + float(r @ r) / 2 if usable else np.inf, r, J
+
+    cost, r, J = evaluate(values)
+    damping, recent = 1e-3, [np.inf] * 3
+    for _ in range(steps if np.isfinite(cost) else 0):
+        own = values[free]
+        J = J[:, free] * np.where(linear, sign, own)
+        effect = np.linalg.norm(J, axis=0)
+        whole = np.linalg.norm(J[:, is_modulus] @ np.abs(own[is_modulus])) or effect.max()
+        units = 1 / np.maximum(effect, np.where(is_modulus, 1e-150, 0.05 * whole + 1e-150))
+        J = J * units
+        H, g = J.T @ J, J.T @ r
+        lowest = np.where(bounded, -np.abs(own) / units, np.where(is_modulus, -np.inf, -1 / units))
+        highest = np.where(is_modulus, np.inf, 1 / units)
+        while damping < 1e8:
+            step = _bounded_step(H + damping * np.eye(len(g)), g, lowest, highest)
+            trial = values.copy()
+            change = step * units
+            moved = np.where(linear, own + sign * change, own * np.exp(np.where(linear, 0, change)))
+            trial[free] = np.where(bounded & (step <= lowest), 0.0, moved)
+            outcome = evaluate(trial)
+            if outcome[0] < cost:
+                gain = (cost - outcome[0]) / max(-(g @ step + step @ H @ step / 2), 1e-300)
+                damping = max(damping * (0.1 if gain > 0.9 else 0.5 if gain > 0.5 else 1.5), 1e-13)
+                break
+            if -(g @ step) < 1e-3 * rtol * cost and g @ step <= 0:
+                return values, cost
+            damping *= 5
+        else:
+            break
+        recent.append(cost)
+        values, (cost, r, J) = trial, outcome
+        if recent[-3] - cost < rtol * cost:
+            break
+    return values, cost
+
+
+def _bounded_step(
+    H: np.ndarray, g: np.ndarray, lowest: np.ndarray, highest: np.ndarray
+) -> np.ndarray:
+    """Descend on the quadratic model, holding each unknown at the first bound that it meets."""
+    step, held = np.zeros(len(g)), (lowest == 0) & (g >= 0)
+    for _ in range(12):
+        rest = ~held
+        direction = np.zeros(len(g))
+        factors = linalg.lu_factor(H[np.ix_(rest, rest)], check_finite=False)
+        direction[rest] = -linalg.lu_solve(factors, (g + H @ step)[rest], check_finite=False)
+        bound = np.where(direction < 0, lowest, highest)
+        with np.errstate(all="ignore"):
+            room = np.where(direction != 0, (bound - step) / direction, np.inf)
+        length = min(1.0, room.min())
+        met = room <= length
+        step, held = np.where(met, bound, step + length * direction), held | met
+        if length == 1 or held.all():
+            break
+    return step
