@@ -1,5 +1,6 @@
 """Checks and conversions for arrays that may or may not be traced."""
 
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -13,6 +14,11 @@ from femad._errors import InputError
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*trees: PyTree) -> ModuleType:
+    """NumPy where nothing is traced, since JAX would compile each small operation."""
+    return jnp if is_traced(trees) else np
 
 
 def require_float64() -> None:

@@ -1,11 +1,13 @@
 """Model files: versioned JSON that loads back exactly, and never runs code."""
 
 import dataclasses
+import inspect
 import json
 from collections.abc import Mapping, Sequence
+from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,14 +18,16 @@ from femad._errors import InputError, suggest
 from femad._files import write_json
 from femad.models.coverage import TESTS, Range
 from femad.models.law import AbstractLaw, Model, as_laws
-from femad.models.laws import classical
+from femad.models.laws import classical, fibres, history, library, stretches
 from femad.models.laws.grey_box import GreyBoxCANN
 from femad.models.laws.white_box import WhiteBoxCANN
 
-FORMAT, VERSION = "femad-model", 1
+FORMAT, VERSION = "femad-model", 2
 UNITS = {"length": "mm", "force": "N", "stress": "MPa"}
 
-BUILT_IN: dict[str, type[AbstractLaw]] = {
+Kinds = dict[str, type[AbstractLaw]]
+
+BUILT_IN: Kinds = {
     "white-box": WhiteBoxCANN,
     "grey-box": GreyBoxCANN,
     "neo-hookean": classical.NeoHookean,
@@ -31,6 +35,17 @@ BUILT_IN: dict[str, type[AbstractLaw]] = {
     "yeoh": classical.Yeoh,
     "gent": classical.Gent,
     "demiray": classical.Demiray,
+    "arruda-boyce": classical.ArrudaBoyce,
+    "carroll": classical.Carroll,
+    "ogden": stretches.Ogden,
+    "extended-tube": stretches.ExtendedTube,
+    "hyperfoam": stretches.Hyperfoam,
+    "holzapfel-gasser-ogden": fibres.HolzapfelGasserOgden,
+    "library": library.LibraryCANN,
+    "reinforced": fibres.Reinforced,
+    "compressible": library.Compressible,
+    "relaxing": history.Relaxing,
+    "mullins": history.Mullins,
 }
 
 
@@ -39,54 +54,80 @@ def kind_of(law: AbstractLaw) -> str:
 
 
 def save(
-    path: str | PathLike[str], model: Model, *, trained_range: Mapping[str, Range] | None = None
+    path: str | PathLike[str],
+    model: Model,
+    *,
+    trained_range: Mapping[str, Range] | None = None,
+    origin: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write laws, whose stresses are in MPa, and the deformations that they were trained on."""
+    """Write laws to a JSON file, which says which femad made it.
+
+    Args:
+        path: The file.
+        model: A law, or a dict of laws, whose stresses are in MPa.
+        trained_range: A fit's, so that predictions and exports can warn of extrapolation.
+        origin: Plain facts to keep with the laws, such as the data's names and the verdict.
+    """
     materials = {}
     for name, law in as_laws(model).items():
-        fields = {it.name: _encode(getattr(law, it.name)) for it in dataclasses.fields(law)}
-        materials[name] = {"law": kind_of(law), "parameters": fields}
+        materials[name] = _encode(law)
         if trained_range and name in trained_range:
             materials[name]["trained_range"] = dict(trained_range[name])
-    write_json(
-        Path(path), {"format": FORMAT, "version": VERSION, "units": UNITS, "materials": materials}
-    )
+    origin = {"femad": version("femad"), **(origin or {})}
+    content = {"format": FORMAT, "version": VERSION, "units": UNITS, "origin": origin}
+    write_json(Path(path), content | {"materials": materials})
 
 
 def load(
     path: str | PathLike[str], *, classes: Sequence[type[AbstractLaw]] = ()
 ) -> dict[str, AbstractLaw]:
-    """The laws of a model file, by material name. List any laws of your own in `classes`."""
-    return read_model(path, classes)[0]
+    """Read a model file of any version. It never runs code.
+
+    Args:
+        path: The file.
+        classes: Any laws of your own that it holds.
+
+    Returns:
+        The laws, by material name.
+    """
+    return read_model(path, classes).laws
 
 
-def read_model(
-    path: str | PathLike[str], classes: Sequence[type[AbstractLaw]] = ()
-) -> tuple[dict[str, AbstractLaw], dict[str, Range]]:
+class Stored(NamedTuple):
+    laws: dict[str, AbstractLaw]
+    ranges: dict[str, Range]
+    origin: dict[str, Any]  # empty in version 1
+
+
+def read_model(path: str | PathLike[str], classes: Sequence[type[AbstractLaw]] = ()) -> Stored:
     require_float64()
     known = BUILT_IN | {it.__name__: it for it in classes}
-    laws, ranges = {}, {}
-    for name, entry in _materials(Path(path)).items():
+    laws, ranges, content = {}, {}, _content(Path(path))
+    for name, entry in content["materials"].items():
         try:
-            if entry["law"] not in known:
-                raise InputError(
-                    f'the law "{entry["law"]}" is unknown. {suggest(entry["law"], known)} '
-                    "Pass a law of your own as femad.load(path, classes=[YourLaw])."
-                )
-            laws[name] = _build(known[entry["law"]], entry["parameters"])
+            laws[name] = _build(entry, known)
             if "trained_range" in entry:
-                ranges[name] = {mode: float(entry["trained_range"][mode]) for mode in TESTS}
+                limits = entry["trained_range"]
+                ranges[name] = {key: float(limits[key]) for key in (*TESTS, *limits)}
         except InputError as error:
             raise InputError(f'{path}: material "{name}": {error}') from None
-        except (KeyError, TypeError, ValueError, AttributeError) as error:
+        except (
+            KeyError,
+            TypeError,
+            ValueError,
+            AttributeError,
+            IndexError,
+            RecursionError,
+        ) as error:
             raise InputError(
                 f'{path}: material "{name}" is damaged ({type(error).__name__}: {error}). '
                 "Restore the file, or fit again."
             ) from None
-    return laws, ranges
+    origin = content.get("origin")
+    return Stored(laws, ranges, origin if isinstance(origin, dict) else {})
 
 
-def _materials(path: Path) -> dict[str, Any]:
+def _content(path: Path) -> dict[str, Any]:
     try:
         content = json.loads(path.read_bytes())
     except OSError as error:
@@ -95,19 +136,24 @@ def _materials(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: isn't JSON ({error}). Give a model.json from a fit.") from None
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise InputError(f"{path}: isn't a femad model file. Give a model.json from a fit.")
-    if content.get("version") != VERSION:
+    if content.get("version") not in range(1, VERSION + 1):
         raise InputError(
             f"{path}: has the format version {content.get('version')}, and this femad reads "
-            f"version {VERSION}. Upgrade femad."
+            f"versions up to {VERSION}. Upgrade femad."
         )
     if content.get("units") != UNITS:
         raise InputError(f"{path}: has the units {content.get('units')}, but they must be {UNITS}.")
     if not isinstance(content.get("materials"), dict) or not content["materials"]:
         raise InputError(f"{path}: lists no materials. Restore the file, or fit again.")
-    return content["materials"]
+    return content
 
 
 def _encode(value: Any) -> Any:
+    if isinstance(value, AbstractLaw):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {"law": kind_of(value), "parameters": {k: _encode(v) for k, v in fields.items()}}
+    if eqx.is_inexact_array(value) and value.size == 0:
+        return {"empty": list(value.shape)}
     if eqx.is_inexact_array(value):
         return np.asarray(as_float64(value, "A parameter")).tolist()
     if isinstance(value, tuple | list):
@@ -122,20 +168,33 @@ def _encode(value: Any) -> Any:
     )
 
 
-def _decode(value: Any, name: str) -> Any:
+def _decode(value: Any, name: str, known: Kinds) -> Any:
     if not isinstance(value, dict):
         return None if value is None else as_float64(value, name)
+    if "law" in value:
+        return _build(value, known)
+    if "empty" in value and 0 in value["empty"]:
+        return as_float64(np.zeros(value["empty"]), name)
     if "constant" in value:
         return value["constant"]
-    return tuple(_decode(it, name) for it in value["items"])
+    return tuple(_decode(it, name, known) for it in value["items"])
 
 
-def _build(kind: type[AbstractLaw], parameters: dict[str, Any]) -> AbstractLaw:
+def _build(entry: dict[str, Any], known: Kinds) -> AbstractLaw:
+    if entry["law"] not in known:
+        raise InputError(
+            f'the law "{entry["law"]}" is unknown. {suggest(entry["law"], known)} '
+            "Pass a law of your own as femad.load(path, classes=[YourLaw])."
+        )
+    kind, parameters = known[entry["law"]], entry["parameters"]
     declared = {it.name: it for it in dataclasses.fields(kind)}
     if set(parameters) | {"bulk_modulus"} != set(declared):
         raise InputError(f"it has the parameters {list(parameters)}, but needs {list(declared)}.")
-    fields = {name: _decode(parameters.get(name), name) for name in declared}
-    if kind in BUILT_IN.values() and kind is not GreyBoxCANN:
+    fields = {name: _decode(parameters.get(name), name, known) for name in declared}
+    if (
+        kind in BUILT_IN.values()
+        and fields.keys() <= inspect.signature(kind.__init__).parameters.keys()
+    ):
         law = kind(**fields)
     else:  # these constructors don't take the fields as they are stored
         law = object.__new__(kind)

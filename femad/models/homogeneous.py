@@ -1,87 +1,226 @@
 """Stress in the standard homogeneous tests."""
 
-from typing import Literal, get_args
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple, get_args
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from femad._arrays import as_float64, is_traced
+from femad._arrays import as_float64, is_traced, namespace
 from femad._errors import InputError, suggest
-from femad.models.law import AbstractInvariantLaw, AbstractLaw, Scalar, isochoric
+from femad.models.features import Kinematics
+from femad.models.law import AbstractLaw, compliance_of, has_history
+from femad.models.response import Past, Response
 
-Mode = Literal["uniaxial", "pure-shear", "equibiaxial", "simple-shear"]
+Mode = Literal["uniaxial", "pure-shear", "equibiaxial", "simple-shear", "biaxial"]
 MODES: tuple[Mode, ...] = get_args(Mode)
+AXES = ("xy", "xz", "yx", "yz", "zx", "zy")
 
 # The second principal stretch, as a power of the first.
 _LATERAL = {"uniaxial": -0.5, "pure-shear": 0.0, "equibiaxial": 1.0}
+_SUBSTEPS = 8  # between two given times
+_MAX_ITERATIONS = 60
+_LONGEST_STEP = 0.25  # in the logarithm of a free stretch
+_SETTLED = 1e-10
+
+
+class Loading(NamedTuple):
+    """States of one or more tests, each test in its order in time."""
+
+    deformation: Float[Array, "states 3 3"]  # of an isotropic, incompressible solid
+    free: Bool[Array, "states 3"]  # the axes whose faces carry no load
+    interval: Float[Array, " states"]
+    is_first: Bool[Array, " states"]  # the material is new here
 
 
 def nominal_stress(
-    law: AbstractLaw, mode: Mode, stretches: ArrayLike | list[float]
+    law: AbstractLaw,
+    mode: Mode,
+    stretches: ArrayLike | Sequence,
+    *,
+    axes: str = "xy",
+    time: ArrayLike | Sequence[float] | None = None,
 ) -> Float[Array, "*shape"]:
-    """Force per undeformed area along x, with the faces that the test leaves free unloaded.
+    """Force per undeformed area, with the faces that the test leaves free unloaded.
 
-    Stretches below one are compression. For `"simple-shear"`, give the amounts of shear in
-    the x-y plane. An anisotropic law is kept from shearing in the other three modes.
+    Args:
+        law: The material. An anisotropic one is kept from shearing, except in simple shear.
+        mode: `"uniaxial"`, `"pure-shear"`, `"equibiaxial"`, `"simple-shear"` or `"biaxial"`.
+        stretches: Below one in compression. Amounts of shear for `"simple-shear"`, and pairs
+            along the last axis for `"biaxial"`.
+        axes: The direction of the pull or slide, then that of the other pull, of the held
+            width, or of the sheared planes' normal.
+        time: The time of each stretch, in seconds. The test starts from rest at time zero, and
+            is linear in between. Without it, each stretch is that of a first, slow loading.
+
+    Returns:
+        The stress along the first axis, or along both for `"biaxial"`, in the shape of
+        `stretches`. It is NaN where the law has no such state.
     """
-    values = checked_stretches(mode, stretches)
-    return _stresses(law, mode, values)
+    values = checked_stretches(mode, stretches, axes)
+    xp = namespace(values, time)
+    flat = xp.asarray(values).reshape((-1, 2) if mode == "biaxial" else -1)
+    if time is None:
+        stress = _respond(law, loading(mode, flat, axes), False)[1]
+    else:
+        if values.ndim > flat.ndim:
+            raise InputError("With time=, the stretches must be one list, in their order in time.")
+        times = checked_times(time, len(flat))
+        fine = subdivided(mode, flat, times, np.full(len(flat), _SUBSTEPS))
+        stress = _respond(law, loading(mode, fine[0], axes, fine[1]), True)[1]
+        stress = stress[_SUBSTEPS - 1 :: _SUBSTEPS]
+    return measured_entries(mode, axes, stress).reshape(values.shape)
 
 
-def checked_stretches(mode: Mode, stretches: ArrayLike | list[float]) -> Float[Array, "*shape"]:
+def checked_stretches(mode: Mode, stretches: ArrayLike | Sequence, axes: str = "xy") -> Array:
     if mode not in MODES:
         raise InputError(f'There is no test mode "{mode}". {suggest(mode, MODES)}')
+    if axes not in AXES:
+        raise InputError(f'axes is "{axes}", but must be two of x, y and z, such as "xz".')
     values = as_float64(stretches, "stretches")
     if mode != "simple-shear" and not is_traced(values) and (np.asarray(values) <= 0).any():
         raise InputError("Stretches must be positive. If these are strains, add one to them.")
+    if mode == "biaxial" and values.shape[-1:] != (2,):
+        raise InputError(f"A biaxial test needs pairs of stretches, not the shape {values.shape}.")
     return values
 
 
-def deformations(mode: Mode, stretches: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n 3 3"]:
+def checked_times(time: ArrayLike | Sequence[float], count: int) -> Float[Array, " steps"]:
+    times = as_float64(time, "time")
+    times = namespace(times).asarray(times)
+    if times.size != count or times.ndim > 1:
+        raise InputError(f"time must list {count} values, but has the shape {times.shape}.")
+    if not is_traced(times) and (np.diff(times.ravel(), prepend=0.0) < 0).any():
+        raise InputError("time must start at zero or later, and never run backwards.")
+    return times.ravel()
+
+
+def subdivided(mode: Mode, stretches: Array, times: Array, counts: np.ndarray) -> tuple[Array, ...]:
+    """Stretches and times from rest, with each step cut into its count of equal ones."""
+    xp = namespace(stretches, times)
+    step = np.repeat(np.arange(len(counts)), counts)
+    left = (np.cumsum(counts)[step] - 1 - np.arange(len(step))) / counts[step]
+
+    def filled(values: Array, rest: float) -> Array:
+        before = xp.concatenate([xp.full_like(values[:1], rest), values[:-1]])
+        return values[step] + (before - values)[step] * left.reshape(-1, *[1] * (values.ndim - 1))
+
+    return filled(stretches, float(mode != "simple-shear")), filled(times, 0.0)
+
+
+def loading(
+    mode: Mode,
+    stretches: Array | np.ndarray,
+    axes: str = "xy",
+    time: Array | np.ndarray | None = None,
+) -> Loading:
+    xp, count = namespace(stretches, time), len(stretches)
+    free = np.zeros((count, 3), dtype=bool)
+    free[:, _order(axes)[{"uniaxial": 1, "simple-shear": 3}.get(mode, 2) :]] = True
+    interval = np.zeros(count) if time is None else xp.diff(time, prepend=0.0)
+    return Loading(deformations(mode, stretches, axes), free, interval, np.arange(count) == 0)  # pyright: ignore[reportArgumentType]
+
+
+def deformations(
+    mode: Mode, stretches: Array | np.ndarray, axes: str = "xy"
+) -> Float[np.ndarray, "n 3 3"]:
     """The deformation gradients of an isotropic, incompressible solid in this test."""
-    gradients = np.tile(np.eye(3), (len(stretches), 1, 1))
+    xp, unit = namespace(stretches), np.eye(3)[_order(axes)]
     if mode == "simple-shear":
-        gradients[:, 0, 1] = stretches
-        return gradients
-    powers = np.array([1.0, _LATERAL[mode], -1.0 - _LATERAL[mode]])
-    return gradients * (stretches[:, None] ** powers)[:, None, :]
+        return np.eye(3)[None] + stretches[:, None, None] * np.outer(unit[0], unit[1])[None]  # pyright: ignore[reportReturnType]
+    first, second = stretches.T if mode == "biaxial" else (stretches, stretches ** _LATERAL[mode])
+    return (xp.stack([first, second, 1 / (first * second)], axis=1) @ unit)[:, None] * np.eye(3)[
+        None
+    ]
 
 
-@eqx.filter_jit
-def _stresses(law: AbstractLaw, mode: Mode, stretches: Array) -> Array:
-    def sheared(amount: Scalar) -> Scalar:
-        return law.energy(jnp.eye(3).at[0, 1].set(amount))
+def measured_entries(mode: Mode, axes: str, stress: Float[Array, "n 3 3"]) -> Array:
+    a, b, _ = _order(axes)
+    return (
+        stress[:, [a, b], [a, b]]
+        if mode == "biaxial"
+        else stress[:, a, b if mode == "simple-shear" else a]
+    )
 
-    stress = jax.grad(sheared) if mode == "simple-shear" else lambda s: _stress(law, mode, s)
-    return jax.vmap(stress)(stretches.ravel()).reshape(stretches.shape)
+
+def lateral_entry(axes: str, deformation: Float[Array, "n 3 3"]) -> Float[Array, " n"]:
+    """The stretch along the axis that `axes` doesn't name."""
+    return deformation[:, _order(axes)[2], _order(axes)[2]]
 
 
-def _stress(law: AbstractLaw, mode: Mode, stretch: Scalar) -> Scalar:
-    def energy(first: Scalar, logs: Float[Array, "2"]) -> Scalar:
-        """At the first stretch, and the logarithms of the second and of the volume ratio."""
-        second, J = jnp.exp(logs)
-        F = jnp.diag(jnp.stack([first, second, J / (first * second)]))
-        if law.bulk_modulus is None:
-            return law.energy(F)
-        return law.energy(isochoric(F)) + law.bulk_modulus / 2 * (J - 1) ** 2
+def _order(axes: str) -> list[int]:
+    first, second = map("xyz".index, axes)
+    return [first, second, 3 - first - second]
 
-    logs = jnp.stack([_LATERAL[mode] * jnp.log(stretch), jnp.zeros(())])
-    compressible = law.bulk_modulus is not None
-    if not compressible and (mode != "uniaxial" or isinstance(law, AbstractInvariantLaw)):
-        return jax.grad(energy)(stretch, logs)
 
-    # Whatever the test leaves free settles where the energy is least.
-    free = np.eye(2)[[mode == "uniaxial", compressible]]
+def respond(law: AbstractLaw, states: Loading, in_time: bool) -> tuple[Array, Array]:
+    """The deformation gradient and the first Piola-Kirchhoff stress of each state."""
+    if not (in_time and has_history(law)):
+        return jax.vmap(lambda *state: _settle(law, None, *state))(*states[:2])
+    rest = jnp.asarray(law._memory())[:, None]
 
-    def newton(logs: Float[Array, "2"], _: None) -> tuple[Float[Array, "2"], Scalar]:
-        slope = free @ jax.grad(energy, 1)(stretch, logs)
-        curvature = free @ jax.hessian(energy, 1)(stretch, logs) @ free.T
-        step = jnp.linalg.solve(curvature, slope) @ free
+    def advance(memory: Array, state: Loading) -> tuple[Array, tuple[Array, Array]]:
+        past = Past(jnp.where(state.is_first, rest, memory), state.interval)
+        F, P = _settle(law, past, state.deformation, state.free)
+        return law._remember(Kinematics(F[..., None]), past), (F, P)
+
+    return jax.lax.scan(advance, rest, states)[1]
+
+
+_respond = eqx.filter_jit(respond)
+
+
+def _settle(law: AbstractLaw, past: Past | None, guess: Array, free: Array) -> tuple[Array, Array]:
+    """One state. The unknowns are the free stretches' logarithms, and the pressure."""
+    last = jnp.arange(3) == jnp.argmax(free)
+
+    def state(logs: Array) -> tuple[Array, Array, Kinematics]:
+        F = guess * jnp.exp(jnp.where(free, logs, 0.0))[None]
+        motion = Kinematics(F[..., None])
+        return F, Response(law._parts(past), motion).stress()[..., 0], motion
+
+    def unloaded(logs: Array) -> tuple[Array, Array, Array]:
+        """With the pressure that frees one face: the stresses, and what it does to the volume."""
+        F, P, motion = state(logs)
+        H = motion.cofactor[..., 0]
+        pressure = jnp.sum(jnp.where(last & free, jnp.diag(P) / jnp.diag(H), 0.0))
+        return F, P - pressure * H, pressure
+
+    if law._bulk is None and law._is_isotropic:
+        return unloaded(jnp.zeros(3))[:2]
+    modulus = jax.lax.stop_gradient(law._modulus)
+    compliance = compliance_of(law, modulus)
+
+    def imbalance(logs: Array) -> Array:
+        F, P, pressure = unloaded(logs)
+        volume = jnp.prod(jnp.diag(F)) - 1 + compliance * pressure / modulus
+        gaps = jnp.where(last, volume / (1 + compliance), jnp.diag(P) * jnp.diag(F) / modulus)
+        return jnp.where(free, gaps, logs)
+
+    logs = jax.lax.custom_root(imbalance, jnp.zeros(3), _newton, _solve_linear)
+    return unloaded(logs)[:2]
+
+
+def _newton(imbalance: Callable, logs: Array) -> Array:
+    def improve(carry: tuple) -> tuple:
+        gaps, linear = jax.linearize(imbalance, carry[0])
+        step = _solve_linear(linear, gaps)
         size = jnp.max(jnp.abs(step))
-        return logs - step / jnp.maximum(1.0, 4 * size), size
+        return carry[0] - step / jnp.maximum(1.0, size / _LONGEST_STEP), size, carry[2] + 1
 
-    logs, sizes = jax.lax.scan(newton, logs, length=40)
-    return jax.grad(energy)(stretch, logs) * jnp.where(sizes[-1] < 1e-9, 1.0, jnp.nan)
+    logs, size, _ = jax.lax.while_loop(
+        lambda carry: (carry[1] > _SETTLED) & (carry[2] < _MAX_ITERATIONS),
+        improve,
+        (logs, jnp.ones(()), 0),
+    )
+    return jnp.where(size <= _SETTLED, logs, jnp.nan)
+
+
+def _solve_linear(linear: Callable, vector: Float[Array, "3"]) -> Float[Array, "3"]:
+    """By Cramer's rule, which compiles far faster than a call to LAPACK."""
+    a, b, c = jax.vmap(linear)(jnp.eye(3))
+    inverse = jnp.stack([jnp.cross(b, c), jnp.cross(c, a), jnp.cross(a, b)])
+    return jnp.sum(inverse * vector[None], axis=1) / jnp.sum(inverse[0] * a)

@@ -1,18 +1,35 @@
 """What a material law is."""
 
 import abc
-from collections.abc import Mapping
-from typing import ClassVar
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 
 from femad._arrays import as_float64, is_traced
 from femad._errors import InputError
+from femad.models.features import (
+    PAIRS,
+    Components,
+    Invariants,
+    Kinematics,
+    Principal,
+    invariants_of,
+)
+from femad.models.response import Part, Past, energy_of
 
 Scalar = Float[Array, ""]
+
+_FOREVER = 1e30  # seconds
+_SOFTEST = 1e-14  # the bulk modulus that stands for none, in shear moduli
+# Closer stretches are moved this far apart for their difference quotient. Its error from
+# curvature and that from round-off are then both about 1e-10.
+_APART = 3e-6
+_SIGNS = np.array([np.eye(3)[a] - np.eye(3)[b] for a, b in PAIRS])
 
 
 def optional_bulk_modulus(value: ScalarLike | None) -> Scalar | None:
@@ -22,8 +39,39 @@ def optional_bulk_modulus(value: ScalarLike | None) -> Scalar | None:
 def positive(value: ScalarLike, name: str) -> Scalar:
     array = as_float64(value, name)
     if not is_traced(array) and (jax.device_get(array) <= 0).any():
-        raise InputError(f"{name} must be positive, but is {value}.")
+        raise InputError(f"{name} must be positive, but is {np.min(jax.device_get(array))}.")
     return array
+
+
+def real_field(name: str) -> Any:
+    return eqx.field(converter=lambda value: as_float64(value, name))
+
+
+def positive_field(name: str) -> Any:
+    return eqx.field(converter=lambda value: positive(value, name))
+
+
+class Term(NamedTuple):
+    """A summand that discovery may remove. Parameters go by their names in `layout`."""
+
+    label: str
+    weight: str
+    shapes: tuple[str, ...] = ()  # the parameters that act through this term
+    trials: tuple[float, ...] = ()  # values of the first shape from which to try it
+    is_matrix: bool = True  # whether it alone gives a solid its stiffness at rest
+
+
+class Reach(NamedTuple):
+    """What the training data asks of a law."""
+
+    deformations: Float[np.ndarray, "samples 3 3"]
+    shortest: float = 1.0  # the span of times that it resolves, in seconds
+    longest: float = 1.0
+
+    @property
+    def strains(self) -> Float[np.ndarray, "2"]:
+        """The largest `I1 - 3` and `I2 - 3`."""
+        return np.maximum(invariants_of(self.deformations).max(axis=0) - 3, 1e-6)
 
 
 class AbstractLaw(eqx.Module):
@@ -33,11 +81,13 @@ class AbstractLaw(eqx.Module):
     `bulk_modulus` adds `bulk_modulus / 2 * (J - 1)^2`.
 
     Training keeps each parameter's sign, and leaves a zero at zero. Three class variables
-    name the fields that it should treat otherwise:
+    name the fields that it should treat otherwise.
 
-    - `moduli`: the energy is linear in these together, so they carry the unit of stress;
-    - `signed`: these may change sign;
-    - `constants`: these are never trained.
+    Attributes:
+        bulk_modulus: A known stiffness of the volume, which is not trained.
+        moduli: The fields in which the energy is linear, so that they carry the unit of stress.
+        signed: The fields that may change sign.
+        constants: The fields that are never trained.
     """
 
     bulk_modulus: Scalar | None = eqx.field(
@@ -46,6 +96,7 @@ class AbstractLaw(eqx.Module):
     moduli: ClassVar[tuple[str, ...]] = ()
     signed: ClassVar[tuple[str, ...]] = ()
     constants: ClassVar[tuple[str, ...]] = ()
+    _keeps_zeros: ClassVar[bool] = False  # whether even a modulus of zero stays zero
 
     @abc.abstractmethod
     def energy(self, deformation: Float[Array, "3 3"], /) -> Scalar:
@@ -53,16 +104,58 @@ class AbstractLaw(eqx.Module):
 
     @property
     def shear_modulus(self) -> Scalar:
-        """The shear modulus at rest, averaged over three planes."""
+        """The shear modulus at rest, averaged over three planes. The relaxed one, if it relaxes."""
+        return shear_modulus_of(self.energy)
 
-        def sheared(amounts: Float[Array, "3"]) -> Scalar:
-            return self.energy(jnp.eye(3).at[(0, 1, 0), (1, 2, 2)].set(amounts))
+    def _parts(self, past: Past | None) -> list[Part]:
+        """The energy whose derivative is the stress at the end of a step. Without a past, it is
+        that of a first, slow loading."""
+        return [Part(Components(), lambda F, _: self.energy(isochoric(F.reshape(3, 3))))]
 
-        return jnp.trace(jax.hessian(sheared)(jnp.zeros(3))) / 3
+    @property
+    def _modulus(self) -> Scalar:
+        """The unit of stress in a solve. It must be positive."""
+        return self.shear_modulus
+
+    @property
+    def _fibres(self) -> Float[Array, "families 3"] | np.ndarray:
+        return np.zeros((0, 3))
+
+    @property
+    def _bulk(self) -> Scalar | None:
+        """The stiffness that the pressure answers to. None is incompressible."""
+        return self.bulk_modulus
+
+    @property
+    def _is_isotropic(self) -> bool:
+        return False
+
+    @property
+    def _needs_time(self) -> bool:
+        return False
+
+    def _memory(self) -> Float[Array, " variables"] | np.ndarray:
+        """The internal variables at rest."""
+        return np.zeros(0)
+
+    def _remember(self, motion: Kinematics, past: Past) -> Float[Array, "variables points"]:
+        """The internal variables at the end of a step."""
+        return past.memory
+
+    def _terms(self) -> list[Term]:
+        return []
+
+    def _headings(self) -> list[str]:
+        """The parameters that are angles of fibres in the plane."""
+        return []
+
+    def _restarted(self, reach: Reach, bend: float) -> Self:
+        """A fresh start, whose activations' arguments come to `bend` at the largest strain."""
+        return self
 
 
 class AbstractInvariantLaw(AbstractLaw):
-    """An isotropic law, written in the two isochoric invariants. These take the fast route."""
+    """An isotropic law, written in the two isochoric invariants. Write `invariant_energy`."""
 
     @abc.abstractmethod
     def invariant_energy(self, first: Scalar, second: Scalar, /) -> Scalar:
@@ -74,6 +167,138 @@ class AbstractInvariantLaw(AbstractLaw):
     @property
     def shear_modulus(self) -> Scalar:
         return 2 * jnp.sum(slopes(self, jnp.full(2, 3.0)))
+
+    def _parts(self, past: Past | None) -> list[Part]:
+        return [Part(Invariants(), lambda x, _: self.invariant_energy(x[0], x[1]))]
+
+    @property
+    def _is_isotropic(self) -> bool:
+        return True
+
+
+class AbstractSumLaw(AbstractLaw):
+    """A law that is given by its parts."""
+
+    @abc.abstractmethod
+    def _parts(self, past: Past | None) -> list[Part]: ...
+
+    def energy(self, deformation: Float[Array, "3 3"], /) -> Scalar:
+        return energy_at(self._parts(None), deformation)
+
+
+class AbstractStretchLaw(AbstractSumLaw):
+    """An isotropic law, written in the principal stretches. Write `stretch_energy`.
+
+    Stress and stiffness are right where stretches coincide, as they do at rest.
+    """
+
+    @abc.abstractmethod
+    def stretch_energy(self, stretches: Float[Array, "3"], /) -> Scalar:
+        """Energy per reference volume. The stretches come in any order, and their product is 1."""
+
+    def _parts(self, past: Past | None) -> list[Part]:
+        return [stretch_part(self.stretch_energy)]
+
+    @property
+    def shear_modulus(self) -> Scalar:
+        def sheared(amount: Scalar) -> Scalar:
+            return self.stretch_energy(jnp.exp(amount * np.array([0.5, -0.5, 0.0])))
+
+        return jax.hessian(sheared)(jnp.zeros(()))
+
+    @property
+    def _is_isotropic(self) -> bool:
+        return True
+
+
+class AbstractHistoryLaw(AbstractLaw):
+    """A law with internal variables. Write `initial_state`, `step_energy` and `next_state`.
+
+    Each takes the deformation gradient at the end of a step, whose determinant is one, the
+    state at its start, and its length in seconds.
+    """
+
+    @abc.abstractmethod
+    def initial_state(self) -> Float[Array, " variables"]:
+        """The internal variables at rest, as one vector."""
+
+    @abc.abstractmethod
+    def step_energy(
+        self, deformation: Float[Array, "3 3"], state: Array, interval: Scalar, /
+    ) -> Scalar:
+        """The potential whose derivative by `deformation` is the stress at the step's end."""
+
+    @abc.abstractmethod
+    def next_state(
+        self, deformation: Float[Array, "3 3"], state: Array, interval: Scalar, /
+    ) -> Float[Array, " variables"]:
+        """The internal variables at the step's end."""
+
+    def energy(self, deformation: Float[Array, "3 3"], /) -> Scalar:
+        return self.step_energy(deformation, self.initial_state(), jnp.array(_FOREVER))
+
+    def _parts(self, past: Past | None) -> list[Part]:
+        if past is None:
+            return super()._parts(None)
+
+        def energy(F: Array, state: Array) -> Scalar:
+            return self.step_energy(isochoric(F.reshape(3, 3)), state, past.interval)
+
+        return [Part(Components(), energy, data=past.memory)]
+
+    @property
+    def _needs_time(self) -> bool:
+        return True
+
+    def _memory(self) -> Float[Array, " variables"]:
+        return self.initial_state()
+
+    def _remember(self, motion: Kinematics, past: Past) -> Float[Array, "variables points"]:
+        def advance(F: Array, state: Array) -> Array:
+            return self.next_state(isochoric(F), state, past.interval)
+
+        return jax.vmap(advance, -1, -1)(motion.F, past.memory)
+
+
+def stretch_part(
+    energy: Callable[[Float[Array, "3"]], Scalar], *, separable: bool = False, split: bool = True
+) -> Part:
+    """An energy of the principal stretches, isochoric ones if it is `split`."""
+
+    def of_squares(squares: Float[Array, "3"]) -> Scalar:
+        return energy(jnp.sqrt(squares))
+
+    def with_turning(values: Float[Array, "6"], _: None) -> Scalar:
+        """A shear `e` between two axes adds `e^2 (W_a - W_b) / (c_a - c_b)`, to second order."""
+        held = jax.lax.stop_gradient(values[:3])
+        pairs = (_SIGNS != 0).astype(float)
+        middle = jnp.sum(pairs * held[None], axis=1) / 2
+        half = jnp.maximum(jnp.abs(jnp.sum(_SIGNS * held[None], axis=1)) / 2, _APART * middle)
+        apart = jnp.where(_SIGNS == 0, held[None], middle[:, None] + _SIGNS * half[:, None])
+        gaps = jnp.sum(jax.vmap(jax.grad(of_squares))(apart) * _SIGNS, axis=1)
+        return of_squares(values[:3]) + jnp.sum(gaps / (2 * half) * values[3:] ** 2)
+
+    return Part(Principal(split), with_turning, separable)
+
+
+def energy_at(parts: list[Part], deformation: Float[Array, "3 3"]) -> Scalar:
+    return energy_of(parts, Kinematics(jnp.asarray(deformation)[..., None]))[0]
+
+
+def shear_modulus_of(energy: Callable[[Float[Array, "3 3"]], Scalar]) -> Scalar:
+    def sheared(amounts: Float[Array, "3"]) -> Scalar:
+        return energy(jnp.eye(3).at[(0, 1, 0), (1, 2, 2)].set(amounts))
+
+    return jnp.trace(jax.hessian(sheared)(jnp.zeros(3))) / 3
+
+
+def has_history(law: AbstractLaw) -> bool:
+    return len(law._memory()) > 0
+
+
+def compliance_of(law: AbstractLaw, modulus: Scalar) -> Scalar:
+    """`modulus` over the bulk modulus: zero if incompressible, and finite for a foam with none."""
+    return jnp.zeros(()) if law._bulk is None else modulus / (law._bulk + _SOFTEST * modulus)
 
 
 Model = AbstractLaw | Mapping[str, AbstractLaw]

@@ -1,4 +1,4 @@
-"""A law's trainable numbers, as one flat vector."""
+"""A law's trainable numbers, as one flat vector in which each entry knows its constraint."""
 
 from typing import Any, NamedTuple
 
@@ -10,18 +10,32 @@ from jaxtyping import Array, Bool, Float
 from femad.models.law import AbstractLaw
 
 Vector = Float[np.ndarray, " parameters"]
+Mask = Bool[np.ndarray, " parameters"]
 
 
 class Layout(NamedTuple):
     """What each entry of `flatten(law)` is."""
 
     names: list[str]
-    is_modulus: Bool[np.ndarray, " parameters"]
-    is_signed: Bool[np.ndarray, " parameters"]
+    is_modulus: Mask  # carries the unit of stress
+    is_weight: Mask  # the stress is linear in it, so it may reach zero
+    is_signed: Mask
+    may_grow: Mask  # from zero
+
+
+def _owner(law: AbstractLaw, path: Any) -> tuple[AbstractLaw, str] | None:
+    """The innermost law that holds a leaf, and its field there. None if it isn't trained."""
+    name = path[0].name
+    if name in ("bulk_modulus", *law.constants):
+        return None
+    inner = getattr(law, name)
+    if isinstance(inner, AbstractLaw) and name not in (*law.moduli, *law.signed):
+        return _owner(inner, path[1:])
+    return law, name
 
 
 def _is_trained(law: AbstractLaw, path: Any, leaf: Any) -> bool:
-    return eqx.is_inexact_array(leaf) and path[0].name not in ("bulk_modulus", *law.constants)
+    return eqx.is_inexact_array(leaf) and _owner(law, path) is not None
 
 
 def _trained(law: AbstractLaw) -> list[tuple[Any, Array]]:
@@ -29,12 +43,15 @@ def _trained(law: AbstractLaw) -> list[tuple[Any, Array]]:
 
 
 def layout(law: AbstractLaw) -> Layout:
-    names, fields = [], []
+    names, kinds = [], []
     for path, leaf in _trained(law):
+        owner, field = _owner(law, path) or (law, "")
         for index in np.ndindex(leaf.shape):
             names.append(jax.tree_util.keystr(path)[1:] + "".join(f"[{i}]" for i in index))
-            fields.append(path[0].name)
-    return Layout(names, np.isin(fields, law.moduli), np.isin(fields, law.signed))
+            kinds.append((field in owner.moduli, field in owner.signed, owner._keeps_zeros))
+    is_modulus, is_signed, keeps_zeros = np.array(kinds, dtype=bool).reshape(-1, 3).T
+    is_weight = is_modulus | np.isin(names, [term.weight for term in law._terms()])
+    return Layout(names, is_modulus, is_weight, is_signed, (is_weight | is_signed) & ~keeps_zeros)
 
 
 def flatten(law: AbstractLaw) -> Vector:

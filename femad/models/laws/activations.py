@@ -1,4 +1,4 @@
-"""Convex, increasing functions that stay finite. The exporters know them by these names."""
+"""Convex functions that stay finite. The exporters know them by these names."""
 
 import jax
 import jax.numpy as jnp
@@ -27,3 +27,18 @@ def exponential(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`exp(x) - 1`, continued along its tangent past `EXPONENT_LIMIT` so as not to overflow."""
     capped = jnp.where(x < EXPONENT_LIMIT, x, EXPONENT_LIMIT)
     return jnp.exp(capped) * (1.0 + (x - capped)) - 1.0
+
+
+@jax.jit
+def ramp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`max(x, 0)`. Round-off at rest doesn't switch it on."""
+    return jnp.where(x > 1e-14, x, 0.0)
+
+
+@jax.jit
+def power_term(exponent: Float[Array, "*shape"], base: Float[Array, "*shape"]) -> Array:
+    """`2 (base^a - 1 - a ln base) / a^2`, which is `ln(base)^2` where the exponent `a` is zero."""
+    log, small = jnp.log(base), jnp.abs(exponent) < 1e-3
+    a, x = jnp.where(small, 1.0, exponent), exponent * log
+    series = log**2 * (1 + x / 3 * (1 + x / 4))
+    return jnp.where(small, series, 2 * (exponential(x) - x) / a**2)

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, ScalarLike
 
 from femad._arrays import require_float64
 from femad._errors import InputError
-from femad.models.law import AbstractInvariantLaw, Scalar, positive
+from femad.models.law import AbstractInvariantLaw, Reach, Scalar, positive
 from femad.models.laws.activations import softplus
 
 
@@ -18,7 +19,13 @@ class GreyBoxCANN(AbstractInvariantLaw):
     """`psi = N(I1 - 3, I2 - 3) - N(0, 0)`, where `N` has softplus layers of the widths `hidden`.
 
     Weights count by their magnitude, so the energy is convex and increasing in both invariants
-    for any values. The law starts near a neo-Hookean one with the shear modulus `modulus`.
+    for any values.
+
+    Args:
+        modulus: The law starts near a neo-Hookean one of this shear modulus.
+        hidden: The width of each hidden layer.
+        key: Draws the first weights.
+        bulk_modulus: See `AbstractLaw`.
     """
 
     weights: tuple[Float[Array, "outputs inputs"], ...]
@@ -46,6 +53,16 @@ class GreyBoxCANN(AbstractInvariantLaw):
         layers = self.weights, self.biases, self.readout
         strains = jnp.stack([first - 3, second - 3])
         return _network(strains, *layers) - _network(jnp.zeros(2), *layers)
+
+    def _restarted(self, reach: Reach, bend: float) -> "GreyBoxCANN":
+        first, (a, b) = np.abs(np.asarray(self.weights[0])), reach.strains
+        factors = bend / reach.strains / first.mean(axis=0)
+        # Half of the units take each invariant, so that they can bend apart. The second starts
+        # weak, as it is in most materials.
+        own = np.where((np.arange(len(first))[:, None] % 2) == np.arange(2), 1.0, 0.02)
+        first = first * factors * own * np.array([1.0, min(1.0, 0.3 * b / a)])
+        readout = np.asarray(self.readout) * 2 / factors[0]
+        return eqx.tree_at(lambda law: (law.weights[0], law.readout), self, (first, readout))
 
 
 def _network(

@@ -1,0 +1,239 @@
+"""Laws with fibres."""
+
+import itertools
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, ScalarLike
+
+from femad._arrays import as_float64, is_traced, namespace
+from femad._errors import InputError
+from femad.models.features import Fibres, FibreShears, Invariants, Joined
+from femad.models.law import (
+    AbstractLaw,
+    AbstractSumLaw,
+    Reach,
+    Scalar,
+    Term,
+    energy_at,
+    positive,
+    shear_modulus_of,
+)
+from femad.models.laws.activations import exponential, ramp
+from femad.models.laws.wrapper import AbstractWrapper, shaped
+from femad.models.response import Part, Past
+
+Directions = ArrayLike | Sequence[float] | Sequence[Sequence[float]]
+
+
+def unit_vectors(directions: Directions) -> Float[Array, "families 3"]:
+    """From vectors, or from angles in degrees from x in the x-y plane."""
+    given = as_float64(directions, "The fibres' directions")
+    xp = namespace(given)
+    given = xp.asarray(given)
+    if given.ndim == 1:
+        angles = xp.deg2rad(given)
+        given = xp.stack([xp.cos(angles), xp.sin(angles), 0 * angles], axis=1)
+    if given.ndim != 2 or given.shape[1] != 3 or not len(given):
+        raise InputError(
+            "Give the fibres as a list of angles in degrees, such as [30, -30], or of vectors, "
+            f"such as [[1, 0, 0]]. These have the shape {given.shape}."
+        )
+    lengths = xp.linalg.norm(given, axis=1, keepdims=True)
+    if not is_traced(lengths) and not lengths.all():
+        raise InputError("A fibre's direction is the zero vector. Give it a length.")
+    return as_float64(given / lengths, "The fibres' directions")
+
+
+class Reinforced(AbstractWrapper):
+    """Any law as the matrix, with families of fibres. Each adds, for `x` of `I4 - 1` and `I5 - 1`,
+
+        w max(x, 0)^2 + w' (exp(r max(x, 0)^2) - 1),
+
+    and each pair of families adds the same in `x = I8 - I8(rest)`, of either sign. Weights and
+    rates count by their magnitude, so for any values the law is objective, free of stress at
+    rest, and convex in each invariant.
+
+    Args:
+        law: The matrix.
+        fibres: Known directions, as vectors or as angles in degrees from x. Or a number of
+            directions in the x-y plane, which are then trained.
+        weights: For each family, `w` and `w'` of `I4`, then of `I5`. They start at zero, and
+            grow in training.
+        rates: For each family, `r` of `I4` and of `I5`.
+        couplings: For each pair of families, `w` and `w'` of `I8`.
+        coupling_rates: For each pair, `r`.
+        tension_only: Whether shortened fibres buckle, and carry nothing.
+    """
+
+    axes: Float[Array, "families 3"]
+    angles: Float[Array, " learned"]  # radians; they turn the axes about z
+    weights: Float[Array, "families 4"]
+    rates: Float[Array, "families 2"]
+    couplings: Float[Array, "pairs 2"]
+    coupling_rates: Float[Array, " pairs"]
+    tension_only: bool = eqx.field(static=True)
+    moduli = ("weights", "couplings")
+    signed = ("angles",)
+    constants = ("axes",)
+
+    def __init__(
+        self,
+        law: AbstractLaw,
+        fibres: int | Directions,
+        *,
+        weights: ArrayLike | list | None = None,
+        rates: ArrayLike | list | None = None,
+        couplings: ArrayLike | list | None = None,
+        coupling_rates: ArrayLike | list | None = None,
+        tension_only: bool = True,
+    ):
+        self._wrap(law, elastic=True)
+        learned = int(fibres) if isinstance(fibres, int | np.integer) else 0
+        self.axes = unit_vectors(
+            [0.0] * learned if isinstance(fibres, int | np.integer) else fibres
+        )
+        # Off the axes of symmetry, where a test can't tell which way to turn.
+        self.angles = as_float64((np.arange(learned) + 0.25) * np.pi / max(learned, 1), "angles")
+        count = len(self.axes)
+        pairs = count * (count - 1) // 2
+        self.weights = shaped(weights, (count, 4), 0.0, "weights")
+        self.rates = shaped(rates, (count, 2), 0.1, "rates")
+        self.couplings = shaped(couplings, (pairs, 2), 0.0, "couplings")
+        self.coupling_rates = shaped(coupling_rates, (pairs,), 0.1, "coupling_rates")
+        self.tension_only = tension_only
+
+    @property
+    def directions(self) -> Float[Array, "families 3"]:
+        """A unit vector for each family."""
+        if not len(self.angles):
+            return self.axes
+        xp = namespace(self.angles)
+        return xp.stack([xp.cos(self.angles), xp.sin(self.angles), xp.zeros(len(self.angles))], 1)
+
+    @property
+    def shear_modulus(self) -> Scalar:
+        return self.law.shear_modulus + shear_modulus_of(lambda F: energy_at(self._own(), F))
+
+    @property
+    def _modulus(self) -> Scalar:
+        return self.law._modulus
+
+    def _parts(self, past: Past | None) -> list[Part]:
+        return self.law._parts(past) + self._own()
+
+    def _own(self) -> list[Part]:
+        directions, count = jnp.asarray(self.directions), len(self.axes)
+        fibres, slack = Fibres(directions), ramp if self.tension_only else lambda x: x
+
+        def stretched(values: Array, _: None) -> Scalar:
+            x = values - fibres.rest
+            along = _stiffening(slack(x[:count]), self.weights[:, :2], self.rates[:, 0])
+            return along + _stiffening(x[count:], self.couplings, self.coupling_rates)
+
+        def sheared(values: Array, _: None) -> Scalar:
+            return _stiffening(slack(values - 1), self.weights[:, 2:], self.rates[:, 1])
+
+        return [Part(fibres, stretched, True), Part(FibreShears(directions), sheared, True)]
+
+    @property
+    def _fibres(self) -> Float[Array, "families 3"]:
+        return self.directions
+
+    def _headings(self) -> list[str]:
+        return [*super()._headings(), *(f"angles[{a}]" for a in range(len(self.angles)))]
+
+    def _terms(self) -> list[Term]:
+        terms, families = super()._terms(), range(len(self.axes))
+
+        def add(label: str, weights: str, first: int, rate: str, *used: int) -> None:
+            angles = tuple(f"angles[{a}]" for a in used if len(self.angles))
+            terms.append(Term(label, f"{weights}[{first}]", angles, is_matrix=False))
+            shapes = rate, *angles
+            terms.append(Term(f"exp {label}", f"{weights}[{first + 1}]", shapes, is_matrix=False))
+
+        for a, k in itertools.product(families, range(2)):
+            add(f"(I{4 + k}_{a + 1} - 1)^2", f"weights[{a}]", 2 * k, f"rates[{a}][{k}]", a)
+        for pair, (a, b) in enumerate(itertools.combinations(families, 2)):
+            add(f"I8_{a + 1}{b + 1}^2", f"couplings[{pair}]", 0, f"coupling_rates[{pair}]", a, b)
+        return terms
+
+    def _restarted(self, reach: Reach, bend: float) -> "Reinforced":
+        C = reach.deformations.swapaxes(1, 2) @ reach.deformations
+        a = np.asarray(self.directions)
+        projected = a @ (C - np.eye(3)) @ a.T
+        # A direction that is yet to be found may come to lie along the largest stretch.
+        widest = np.linalg.eigvalsh(C).max()
+        I4 = np.full(len(a), widest - 1) if len(self.angles) else projected.max(axis=0).diagonal()
+        I5 = np.maximum((I4 + 1) ** 2 - 1, (a @ (C @ C - np.eye(3)) @ a.T).max(axis=0).diagonal())
+        I8 = np.abs(projected).max(axis=0)[np.triu_indices(len(a), 1)]
+        rates = [bend / np.maximum(x, 0.01 * (widest - 1) + 1e-6) ** 2 for x in (np.c_[I4, I5], I8)]
+        return eqx.tree_at(
+            lambda law: (law.weights, law.couplings, law.rates, law.coupling_rates),
+            super()._restarted(reach, bend),
+            (np.zeros(self.weights.shape), np.zeros(self.couplings.shape), *rates),
+        )
+
+
+def _stiffening(x: Array, weights: Float[Array, "terms 2"], rates: Array) -> Scalar:
+    w, r = jnp.abs(weights), jnp.abs(rates)
+    return jnp.sum(w[:, 0] * x**2 + w[:, 1] * exponential(r * x**2))
+
+
+class HolzapfelGasserOgden(AbstractSumLaw):
+    """The arterial wall with dispersed fibres, as in Abaqus:
+
+        psi = c10 (I1 - 3) + k1 / (2 k2) sum of (exp(k2 max(E, 0)^2) - 1),
+        E = kappa (I1 - 3) + (1 - 3 kappa) (I4 - 1).
+
+    Args:
+        c10: Half the matrix's shear modulus.
+        k1: The fibres' modulus.
+        k2: How fast they stiffen.
+        fibres: Their mean directions, as vectors or as angles in degrees from x.
+        kappa: Their dispersion, from 0 for none to 1/3 for isotropy.
+        bulk_modulus: See `AbstractLaw`.
+    """
+
+    c10: Scalar
+    k1: Scalar
+    k2: Scalar
+    directions: Float[Array, "families 3"]
+    kappa: Scalar
+    moduli = ("c10", "k1")
+    constants = ("directions",)
+
+    def __init__(
+        self,
+        c10: ScalarLike,
+        k1: ScalarLike,
+        k2: ScalarLike,
+        fibres: Directions,
+        kappa: ScalarLike = 0.0,
+        *,
+        bulk_modulus: ScalarLike | None = None,
+    ):
+        self.c10, self.k1, self.k2 = positive(c10, "c10"), positive(k1, "k1"), positive(k2, "k2")
+        self.directions, self.kappa = unit_vectors(fibres), as_float64(kappa, "kappa")
+        self.bulk_modulus = bulk_modulus
+        if not is_traced(kappa) and not 0 <= float(self.kappa) <= 1 / 3:
+            raise InputError(f"kappa must lie between 0 and 1/3, but is {kappa}.")
+
+    def _parts(self, past: Past | None) -> list[Part]:
+        def energy(values: Array, _: None) -> Scalar:
+            shear, kappa = values[0] - 3, jnp.minimum(self.kappa, 1 / 3)
+            E = ramp(kappa * shear + (1 - 3 * kappa) * (values[2:] - 1))
+            return self.c10 * shear + self.k1 / (2 * self.k2) * jnp.sum(exponential(self.k2 * E**2))
+
+        families = (Fibres(direction[None]) for direction in self.directions)
+        return [Part(Joined((Invariants(), *families)), energy)]
+
+    @property
+    def shear_modulus(self) -> Scalar:
+        return 2 * self.c10
+
+    @property
+    def _fibres(self) -> Float[Array, "families 3"]:
+        return self.directions

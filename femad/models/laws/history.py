@@ -1,0 +1,158 @@
+"""Laws that remember: relaxation, and softening after the first loading."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, ScalarLike
+
+from femad._arrays import as_float64, is_traced, namespace
+from femad._errors import InputError
+from femad.models.features import Joined, Kinematics, Work
+from femad.models.law import AbstractLaw, Reach, Scalar, Term, positive
+from femad.models.laws.stretches import Numbers, vectors
+from femad.models.laws.wrapper import AbstractWrapper
+from femad.models.response import Part, Past, Response, energy_of
+from femad.models.tensors import Tensor, product, transpose
+
+# A symmetric tensor is stored by six entries.
+_ROWS, _COLUMNS = np.triu_indices(3)
+_ENTRIES = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
+
+
+class Relaxing(AbstractWrapper):
+    """Any law with a Prony series, in the finite-strain form that FEBio runs:
+
+        S(t) = Se(t) + sum of g integral of exp(-(t - s) / tau) dSe(s).
+
+    `Se` is the second Piola-Kirchhoff stress of the relaxed `law`. A bulk modulus doesn't relax.
+    Each step is exact if `Se` is linear in time, so the scheme is of second order.
+
+    Args:
+        law: The relaxed law.
+        weights: Each `g`, as a multiple of the relaxed stiffness.
+        times: Each `tau`, in seconds.
+    """
+
+    weights: Float[Array, " terms"]
+    times: Float[Array, " terms"]
+
+    def __init__(self, law: AbstractLaw, weights: Numbers, times: Numbers):
+        self._wrap(law)
+        self.weights, self.times = vectors(weights=weights, times=times)
+        positive(self.times, "times")
+        if not is_traced(self.weights) and (np.asarray(self.weights) < 0).any():
+            raise InputError(f"The weights of a Prony series can't be negative, but are {weights}.")
+
+    @property
+    def _needs_time(self) -> bool:
+        return True
+
+    def _memory(self) -> Float[Array, " variables"] | np.ndarray:
+        inner = self.law._memory()
+        return namespace(inner).concatenate([np.zeros(6 * (1 + len(self.times))), inner])
+
+    def _split(self, past: Past) -> tuple[Array, Float[Array, "terms 6 points"], Past]:
+        """The last relaxed stress, each term's overstress, and the inner law's past."""
+        own, inner = jnp.split(past.memory, [6 * (1 + len(self.times))])
+        return own[:6], own[6:].reshape(len(self.times), 6, -1), Past(inner, past.interval)
+
+    def _factors(self, interval: Scalar) -> tuple[Array, Array]:
+        """What is left after a step of an old overstress, and of one built up evenly in it."""
+        z = interval / self.times
+        brief = z < 1e-5
+        built = jnp.where(brief, 1 - z / 2 + z**2 / 6, -jnp.expm1(-z) / jnp.where(brief, 1.0, z))
+        return jnp.exp(-z)[:, None, None], built[:, None, None]
+
+    def _parts(self, past: Past | None) -> list[Part]:
+        if past is None:
+            return self.law._parts(None)
+        (last, over, inner), (kept, built) = self._split(past), self._factors(past.interval)
+        g = jnp.abs(self.weights)[:, None, None]
+        stiffer, carried = (
+            1 + jnp.sum(g * built),
+            jnp.sum(g * (kept * over - built * last[None]), 0),
+        )
+        scaled = [
+            part._replace(energy=lambda x, data, part=part: stiffer * part.energy(x, data))
+            for part in self.law._parts(inner)
+        ]
+        return [*scaled, Part(Work(carried[_ENTRIES]), lambda x, _: x[0], True)]
+
+    def _remember(self, motion: Kinematics, past: Past) -> Float[Array, "variables points"]:
+        (last, over, inner), (kept, built) = self._split(past), self._factors(past.interval)
+        now = _second_stress(self.law._parts(inner), motion)[_ROWS, _COLUMNS]
+        over = (kept * over + built * (now - last)[None]).reshape(-1, now.shape[1])
+        return jnp.concatenate([now, over, self.law._remember(motion, inner)])
+
+    def _terms(self) -> list[Term]:
+        own = [
+            Term("relaxation", f"weights[{k}]", (f"times[{k}]",), is_matrix=False)
+            for k in range(len(self.times))
+        ]
+        return super()._terms() + own
+
+    def _restarted(self, reach: Reach, bend: float) -> "Relaxing":
+        """The times are spread over those of the test, later for a larger `bend`."""
+        places = (np.arange(len(self.times)) + bend / (bend + 2)) / len(self.times)
+        times = reach.shortest * (reach.longest / reach.shortest) ** places
+        weights = np.full(len(times), max(float(np.mean(self.weights)), 0.1))
+        inner = super()._restarted(reach, bend)
+        return eqx.tree_at(lambda law: (law.weights, law.times), inner, (weights, times))
+
+
+def _second_stress(parts: list[Part], motion: Kinematics) -> Tensor:
+    return (
+        product(transpose(motion.cofactor), Response(parts, motion).stress()) / motion.J[None, None]
+    )
+
+
+class Mullins(AbstractWrapper):
+    """Any elastic law, softened below its largest energy so far, after Ogden and Roxburgh.
+
+    The stress is that of `law`, times `1 - erf((Wmax - W) / (m + beta Wmax)) / r`, as in Abaqus.
+
+    Args:
+        law: The law of the first loading.
+        r: Above one. The stress can lose at most `1 / r` of itself.
+        m: An energy density: how far below `Wmax` the softening develops.
+        beta: How that distance grows with `Wmax`.
+    """
+
+    excess: Scalar  # r - 1, so that training keeps r above one
+    m: Scalar
+    beta: Scalar
+    moduli = ("m",)
+
+    def __init__(self, law: AbstractLaw, r: ScalarLike, m: ScalarLike, beta: ScalarLike = 0.0):
+        self._wrap(law, elastic=True)
+        self.excess = positive(as_float64(r, "r") - 1, "r - 1")
+        self.m, self.beta = as_float64(m, "m"), as_float64(beta, "beta")
+        if not is_traced((m, beta)) and not min(self.m, self.beta) >= 0 < self.m + self.beta:
+            raise InputError(f"m and beta can't be negative or both zero, but are {m} and {beta}.")
+
+    @property
+    def r(self) -> Scalar:
+        return 1 + self.excess
+
+    def _memory(self) -> np.ndarray:
+        return np.zeros(1)
+
+    def _parts(self, past: Past | None) -> list[Part]:
+        parts = self.law._parts(None)
+        if past is None:
+            return parts
+        features = Joined(tuple(part.features for part in parts))
+
+        def energy(values: Array, largest: Scalar) -> Scalar:
+            """The integral of the softening over the virgin energy."""
+            W = sum(part.energy(values[span], None) for part, span in zip(parts, features.spans))
+            width = self.m + self.beta * largest + 1e-30
+            z = jnp.where(largest > W, largest - W, 0.0) / width
+            lost = z * jax.scipy.special.erf(z) + jnp.expm1(-(z**2)) / np.sqrt(np.pi)
+            return W + width * lost / self.r
+
+        return [Part(features, energy, data=past.memory[0])]
+
+    def _remember(self, motion: Kinematics, past: Past) -> Float[Array, "1 points"]:
+        return jnp.maximum(past.memory, energy_of(self.law._parts(None), motion)[None])

@@ -1,0 +1,147 @@
+"""Textbook laws in the principal stretches."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, ScalarLike
+
+from femad._arrays import as_float64, is_traced
+from femad._errors import InputError
+from femad.models.features import Volume
+from femad.models.law import (
+    AbstractStretchLaw,
+    AbstractSumLaw,
+    Scalar,
+    positive_field,
+    stretch_part,
+)
+from femad.models.laws.activations import power_term
+from femad.models.response import Part, Past
+
+Vector = Float[Array, " terms"]
+Numbers = ArrayLike | list[float]
+
+
+def vectors(**given: Numbers) -> list[Vector]:
+    """Lists of one length, with one entry for each term."""
+    arrays = [as_float64(value, name) for name, value in given.items()]
+    if len({array.size for array in arrays}) > 1 or any(a.ndim > 1 or not a.size for a in arrays):
+        raise InputError(
+            f"{' and '.join(given)} must each list one number for each term, but have the "
+            f"shapes {[array.shape for array in arrays]}."
+        )
+    return [array if array.ndim else array[None] for array in arrays]
+
+
+def powers(mu: Vector, alpha: Vector, stretches: Float[Array, "3"]) -> Scalar:
+    return jnp.sum(mu[:, None] * power_term(alpha[:, None], stretches[None]))
+
+
+class Ogden(AbstractStretchLaw):
+    """`psi = sum of 2 mu / alpha^2 (l1^alpha + l2^alpha + l3^alpha - 3)`, as in Abaqus.
+
+    Args:
+        mu: Each term's share of the shear modulus.
+        alpha: Each term's exponent, of either sign.
+        bulk_modulus: See `AbstractLaw`.
+    """
+
+    mu: Vector
+    alpha: Vector
+    moduli = ("mu",)
+    signed = ("alpha",)
+
+    def __init__(self, mu: Numbers, alpha: Numbers, *, bulk_modulus: ScalarLike | None = None):
+        self.mu, self.alpha = vectors(mu=mu, alpha=alpha)
+        self.bulk_modulus = bulk_modulus
+
+    def stretch_energy(self, stretches: Float[Array, "3"], /) -> Scalar:
+        return powers(self.mu, self.alpha, stretches)
+
+    def _parts(self, past: Past | None) -> list[Part]:
+        return [stretch_part(self.stretch_energy, separable=True)]
+
+    @property
+    def shear_modulus(self) -> Scalar:
+        return jnp.sum(self.mu)
+
+
+class ExtendedTube(AbstractStretchLaw):
+    """The law of Kaliske and Heinrich. With `x = I1 - 3`,
+
+        psi = gc / 2 ((1 - delta^2) x / (1 - delta^2 x) + ln(1 - delta^2 x))
+            + 2 ge / beta^2 (l1^-beta + l2^-beta + l3^-beta - 3).
+
+    Args:
+        gc: The modulus of the cross-links.
+        ge: The modulus of the entanglements.
+        delta: Sets the limit `1 / delta^2` of `x`, past which the stress is NaN.
+        beta: The entanglements' exponent, between 0 and 1 in the theory.
+    """
+
+    gc: Scalar = positive_field("gc")
+    ge: Scalar = positive_field("ge")
+    delta: Scalar = positive_field("delta")
+    beta: Scalar = positive_field("beta")
+    moduli = ("gc", "ge")
+
+    def stretch_energy(self, stretches: Float[Array, "3"], /) -> Scalar:
+        x = jnp.sum(stretches**2) - 3
+        slack = jnp.sqrt(1 - self.delta**2 * x) ** 2
+        links = self.gc / 2 * ((1 - self.delta**2) * x / slack + jnp.log(slack))
+        return links + powers(self.ge[None], -self.beta[None], stretches)
+
+
+class Hyperfoam(AbstractSumLaw):
+    """A foam whose energy doesn't split into shape and volume, as in Abaqus:
+
+        psi = sum of 2 mu / alpha^2 (l1^alpha + l2^alpha + l3^alpha - 3 + (J^(-alpha b) - 1) / b),
+
+    with the plain stretches, and `b = nu / (1 - 2 nu)`.
+
+    Args:
+        mu: Each term's share of the shear modulus.
+        alpha: Each term's exponent, of either sign.
+        nu: Poisson's ratio, from 0 to below 0.5: one for all terms, or one for each.
+    """
+
+    mu: Vector
+    alpha: Vector
+    beta: Vector
+    moduli = ("mu",)
+    signed = ("alpha",)
+
+    def __init__(self, mu: Numbers, alpha: Numbers, nu: Numbers = 0.0):
+        self.mu, self.alpha = vectors(mu=mu, alpha=alpha)
+        ratio = as_float64(nu, "nu")
+        ratio = vectors(mu=mu, nu=ratio)[1] if ratio.ndim else jnp.full(len(self.mu), ratio)
+        if not is_traced(ratio) and not 0 <= np.min(ratio) <= np.max(ratio) < 0.5:
+            raise InputError(f"nu must be at least 0 and below 0.5, but is {nu}.")
+        self.beta = ratio / (1 - 2 * ratio)
+        self.bulk_modulus = None
+
+    @property
+    def nu(self) -> Vector:
+        return self.beta / (1 + 2 * self.beta)
+
+    def _parts(self, past: Past | None) -> list[Part]:
+        def of_volume(J: Float[Array, "1"], _: None) -> Scalar:
+            return jnp.sum(self.mu * self.beta * power_term(-self.alpha * self.beta, J))
+
+        return [foam_part(self.mu, self.alpha), Part(Volume(), of_volume)]
+
+    @property
+    def shear_modulus(self) -> Scalar:
+        return jnp.sum(self.mu)
+
+    @property
+    def _bulk(self) -> Scalar:
+        return jnp.zeros(())
+
+    @property
+    def _is_isotropic(self) -> bool:
+        return True
+
+
+def foam_part(mu: Vector, alpha: Vector) -> Part:
+    """Hyperfoam terms with no lateral strain."""
+    return stretch_part(lambda plain: powers(mu, alpha, plain), separable=True, split=False)

@@ -1,0 +1,122 @@
+"""Energy, stress and moduli at many points.
+
+A law's energy is a sum of parts, each a function of one set of features. Only that function is
+differentiated automatically. The chain rule through the features does the rest.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from femad.models.features import AbstractFeatures, Kinematics, Values, Volume, seen
+from femad.models.tensors import Field, Moduli, Tensor, keep, outer, times, total
+
+
+class Past(NamedTuple):
+    """What a material remembers at the start of a step, and how long the step takes."""
+
+    memory: Float[Array, "variables points"]
+    interval: Float[Array, ""]
+
+
+class Part(NamedTuple):
+    """One summand of an energy: `share * energy(values, data)` at each point."""
+
+    features: AbstractFeatures
+    energy: Callable[[Float[Array, " features"], Any], Float[Array, ""]]
+    separable: bool = False  # whether it is a sum of functions of one feature each
+    data: Any = None  # arrays whose last axis is the points
+    share: Field | None = None
+
+    def over(self, derivative: Callable, values: Values) -> Array:
+        """A derivative of this part by its features, at each point."""
+        mapped = jax.vmap(lambda x, data: derivative(lambda x: self.energy(x, data))(x), -1, -1)
+        if self.share is None:
+            return mapped(values, self.data)
+        # Where another material lies, this one reads the state of rest, and can't overflow.
+        rest = jnp.asarray(self.features.rest)[:, None]
+        results = mapped(jnp.where(self.share[None] != 0, values, rest), self.data)
+        return results * self.share.reshape((1,) * (results.ndim - 1) + (-1,))
+
+
+def energy_of(parts: Iterable[Part], motion: Kinematics) -> Field:
+    return total(part.over(lambda f: f, seen(part.features, motion).values) for part in parts)
+
+
+class Response:
+    """The derivatives of `sum of parts - pressure J` by `F`."""
+
+    def __init__(self, parts: Iterable[Part], motion: Kinematics, pressure: Field | float = 0.0):
+        groups: dict[Any, list[Part]] = {}
+        for index, part in enumerate(parts):
+            # Features that hold no numbers of their own are the same for every material.
+            leaves, kind = jax.tree.flatten(part.features)
+            groups.setdefault(index if leaves else (kind, part.separable), []).append(part)
+        self.motion = motion
+        self._chains = [_Chain(group, motion) for group in groups.values()]
+        self._by_volume = total(chain.by_volume for chain in self._chains) - pressure
+
+    def stress(self) -> Tensor:
+        """The first Piola-Kirchhoff stress."""
+        P = total(term for chain in self._chains for term in chain.stresses())
+        return P + times(self._by_volume, self.motion.cofactor)
+
+    def moduli(self) -> Moduli:
+        """`dP/dF` at a fixed pressure."""
+        H = self.motion.cofactor
+        coupling = keep(lambda: total(chain.coupling() for chain in self._chains))
+        A = outer(coupling, H) + outer(H, coupling)
+        A += Volume().curvature(self.motion, [self._by_volume])
+        return A + total(chain.moduli() for chain in self._chains)
+
+
+class _Chain:
+    """The chain rule for the parts that share one set of features."""
+
+    def __init__(self, parts: list[Part], motion: Kinematics):
+        self.parts, self.motion, self.features = parts, motion, parts[0].features
+        self.values, self.factors = seen(self.features, motion)
+        self.slopes = self._summed(jax.grad)
+        self.gradients = self.features.gradients(motion)
+        self.powers = [2 * degree / 3 for degree in self.features.degrees]
+        # The energy's slopes by the plain features, and by J through their isochoric factors.
+        self.weights, self.by_volume = keep(
+            lambda: (
+                [slope * factor for slope, factor in zip(self.slopes, self.factors)],
+                -total(n * s * x for n, s, x in zip(self.powers, self.slopes, self.values))
+                / motion.J,
+            )
+        )
+
+    def stresses(self) -> Iterable[Tensor]:
+        return map(times, self.weights, self.gradients)
+
+    def coupling(self) -> Tensor:
+        """What ties a change of volume to the rest, through the powers of J."""
+        J, H = self.motion.J, self.motion.cofactor
+        terms = zip(self.powers, self.slopes, self.values)
+        bulk = total(n * (n + 1) / 2 * slope * x for n, slope, x in terms) / J**2
+        terms = zip(self.powers, self.weights, self.gradients)
+        return total([times(bulk, H), *(times(-n * w / J, G) for n, w, G in terms if n)])
+
+    def moduli(self) -> Moduli:
+        J, H = self.motion.J, self.motion.cofactor
+        terms = list(zip(self.factors, self.gradients, self.powers, self.values))
+        left = keep(lambda: [times(s, G) - times(n * x / J, H) for s, G, n, x in terms])
+        if self.parts[0].separable:
+            diagonal = self._summed(_hessian_diagonal)
+            right = keep(lambda: list(map(times, diagonal, left)))
+        else:
+            hessian = self._summed(jax.hessian)
+            right = keep(lambda: [total(map(times, row, left)) for row in hessian])
+        return total(map(outer, left, right)) + self.features.curvature(self.motion, self.weights)
+
+    def _summed(self, derivative: Callable) -> Array:
+        return keep(lambda: total(part.over(derivative, self.values) for part in self.parts))
+
+
+def _hessian_diagonal(energy: Callable) -> Callable:
+    return lambda x: jax.jvp(jax.grad(energy), (x,), (jnp.ones_like(x),))[1]
