@@ -8,12 +8,14 @@ A root that wasn't found gets zero derivatives, so it can't spoil the rest of a 
 """
 
 import abc
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
+
+from femad._errors import InputError
 
 Root = Float[Array, " unknowns"]
 
@@ -71,6 +73,7 @@ def _(perturbed: PyTree, equation: Any, root: Root, cache: Any, found: Array) ->
 def _(
     _: None, cotangent: Root, perturbed: PyTree, equation: Any, root: Root, cache: Any, found: Array
 ) -> PyTree:
+    equation = _once(equation)
     theta, rest = eqx.partition(equation, perturbed)
     multiplier = equation.solve_linear(root, cache, jnp.where(found, cotangent, 0), transpose=True)
     _, pullback = jax.vjp(lambda theta: eqx.combine(theta, rest).residual(root), theta)
@@ -86,8 +89,23 @@ def _forward(equation: AbstractEquation, root: Root, cache: Any, found: Array) -
 @_forward.def_jvp
 def _(primals: tuple, tangents: tuple) -> tuple[Root, Root]:
     equation, root, cache, found = primals
-    _, change = eqx.filter_jvp(lambda it: it.residual(root), (equation,), tangents[:1])
+    equation = _once(equation)
+    _, change = eqx.filter_jvp(lambda moved: moved.residual(root), (equation,), tangents[:1])
     if change is None:
         return root, jnp.zeros_like(root)
     motion = equation.solve_linear(root, cache, jnp.where(found, -change, 0), transpose=False)
     return root, jnp.where(found, motion, 0)
+
+
+@eqx.filter_custom_jvp
+def _once(equation: AbstractEquation) -> AbstractEquation:
+    """The rules above hold the root still, so their own derivatives would be wrong."""
+    return equation
+
+
+@_once.def_jvp
+def _(primals: tuple, tangents: tuple) -> NoReturn:
+    raise InputError(
+        "femad.solve has first derivatives only. For a second, take central differences of "
+        "jax.grad, or use the Gauss-Newton matrix of jax.jacfwd with adjoint=ForwardMode()."
+    )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from femad._arrays import as_float64, is_traced
+from femad._arrays import as_float64, is_traced, namespace
 from femad._errors import InputError
 from femad.fem.elements import hex8
 from femad.fem.mesh.mesh import Mesh, Where
@@ -45,7 +45,7 @@ class BoundaryConditions(eqx.Module):
         force: ArrayLike | None = None,
         body_force: Values | None = None,
     ):
-        mask = _namespace(fixed).asarray(fixed)
+        mask = namespace(fixed).asarray(fixed)
         if mask.dtype != bool or mask.ndim != 2 or mask.shape[1] != 3:
             raise InputError(
                 "fixed must be a boolean mask of the shape (nodes, 3), but is "
@@ -63,7 +63,7 @@ class BoundaryConditions(eqx.Module):
         if self.fixed.shape != other.fixed.shape:
             raise InputError("These boundary conditions belong to meshes of different sizes.")
         step_count(self, other)
-        xp = _namespace(self, other)
+        xp = namespace(self, other)
 
         def total(a: Array | None, b: Array | None) -> Array | None:
             return b if a is None else a if b is None else xp.add(a, b)
@@ -95,7 +95,7 @@ def prescribe(
     if not given.any():
         raise InputError("prescribe needs x=, y= or z=. To hold all three, use femad.clamp.")
     nodes, vector = _some_nodes(mesh, where), _vector(x, y, z)
-    xp = _namespace(nodes, vector)
+    xp = namespace(nodes, vector)
     fixed = xp.asarray(nodes)[:, None] & given[None]
     return BoundaryConditions(fixed, xp.where(fixed, xp.asarray(vector)[..., None, :], 0.0))
 
@@ -129,7 +129,7 @@ def step_count(*conditions: BoundaryConditions) -> int | None:
 
 
 def at_step(bc: BoundaryConditions, step: int | Array) -> BoundaryConditions:
-    xp = _namespace(bc, step)
+    xp = namespace(bc, step)
     return _map_paths(lambda path: xp.asarray(path)[step], bc)
 
 
@@ -168,11 +168,6 @@ def _with_tractions(bc: BoundaryConditions, loads: tuple[_Traction, ...]) -> Bou
     return eqx.tree_at(lambda it: it._tractions, bc, loads) if loads else bc
 
 
-def _namespace(*trees: object) -> ModuleType:
-    """NumPy where nothing is traced, since JAX would compile each small operation."""
-    return jnp if is_traced(trees) else np
-
-
 def _path(values: Values, shape: tuple[int, ...], name: str) -> Array:
     array = as_float64(values, name)
     if shape not in (array.shape, array.shape[1:]) or not array.size:
@@ -198,7 +193,7 @@ def _vector(*components: Values | None) -> Float[Array, "*steps 3"]:
             "x, y and z must each be a number or one list of load steps, but have the shapes "
             f"{[part.shape for part in parts]}. For values by node, use BoundaryConditions."
         )
-    xp = _namespace(parts)
+    xp = namespace(parts)
     return jax.device_put(xp.stack(xp.broadcast_arrays(*parts), axis=-1))
 
 

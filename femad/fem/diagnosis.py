@@ -5,22 +5,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
+from scipy import linalg
 
 from femad._errors import FemadError, InputError, SolveError
+from femad.fem.body import REFLECTION, Body
 from femad.fem.boundary import BoundaryConditions, nodal_loads
-from femad.fem.equilibrium import REFLECTION, Equilibrium
+from femad.fem.elements.material import Filling
+from femad.fem.equilibrium import Equilibrium
 from femad.fem.mesh.mesh import Mesh
+from femad.models.law import AbstractLaw, Model
 
 
 class RESULTS(eqxi.Enumeration):
-    """`RESULTS[solution.result]` is the message."""
+    """How a load step ended. `RESULTS[solution.result]` is the message, with what to try."""
 
     successful = ""
     not_finite = (
         "The law, the boundary values, the points or the guess give NaN or infinity before the "
         "first iteration. Check them for NaN, and check that the guess inverts no cell."
     )
-    no_stiffness = "The shear modulus at rest isn't positive. Check the law's parameters."
+    no_stiffness = (
+        "The shear modulus at rest isn't positive. Check the law's parameters and factors."
+    )
     inverted = (
         "The mesh has inverted or degenerate cells. Build femad.Mesh outside jit to list them."
     )
@@ -45,6 +51,10 @@ class RESULTS(eqxi.Enumeration):
         "The root finder stopped without converging. Tighten its tolerances, add load steps, "
         "or use the default, femad.Newton()."
     )
+    asymmetric_law = (
+        "The law breaks the plate's mirror symmetry, as a fibre does that is tilted out of the "
+        "plane. Build the mesh with mirror=False."
+    )
 
 
 BAD_INPUT = (
@@ -53,6 +63,7 @@ BAD_INPUT = (
     RESULTS.inverted,
     RESULTS.unsupported,
     RESULTS.asymmetric,
+    RESULTS.asymmetric_law,
 )
 
 
@@ -64,21 +75,53 @@ def as_error(result: RESULTS, place: str = "") -> FemadError:
     return kind(place + RESULTS[result])
 
 
-def diagnose(equations: Equilibrium, bc: BoundaryConditions) -> RESULTS:
-    """The first fault of the problem itself. It is traceable, so it also holds under `jit`."""
-    mesh, volumes = equations.mesh, equations.shape.volumes
-    real = ~equations.fixed[-volumes.shape[1] :]
-    inputs = equations.prescribed, equations.loads, equations.modulus, mesh.points
-    faults = [
-        (~jnp.isfinite(sum(jnp.sum(it) for it in inputs)), RESULTS.not_finite),
-        (~(volumes > 0).all(where=real[None]), RESULTS.inverted),
-        (~_is_symmetric(mesh, bc), RESULTS.asymmetric),
+def diagnose_path(body: Body, model: Model, bc: BoundaryConditions) -> RESULTS:
+    """The first fault that all load steps share. It is traceable, so it also holds under `jit`."""
+    mesh, factors = body.mesh, body.mesh._stiffness
+    laws = [phase.law for phase in Filling(mesh, model).phases]
+    return _first(
+        (~jnp.isfinite(jnp.sum(mesh.points)), RESULTS.not_finite),
+        (
+            jnp.array(False) if factors is None else ((factors <= 0) & body.real).any(),
+            RESULTS.no_stiffness,
+        ),
+        (~(body.shape.volumes > 0).all(where=body.real[None]), RESULTS.inverted),
         (~_is_supported(mesh, bc), RESULTS.unsupported),
-    ]
+        *(
+            (~_is_mirrored(law), RESULTS.asymmetric_law)
+            for law in laws
+            if mesh.mirror and not law._is_isotropic
+        ),
+    )
+
+
+def diagnose(equations: Equilibrium, bc: BoundaryConditions, of_path: RESULTS) -> RESULTS:
+    """The first fault of one load step."""
+    inputs = equations.prescribed, equations.loads, equations.modulus
+    is_inverted = of_path == RESULTS.inverted
+    return _first(
+        (equations.modulus <= 0, RESULTS.no_stiffness),
+        (~jnp.isfinite(sum(map(jnp.sum, inputs))), RESULTS.not_finite),
+        (~is_inverted & ~_is_symmetric(equations.body.mesh, bc), RESULTS.asymmetric),
+        (jnp.array(True), of_path),
+    )
+
+
+def _first(*faults: tuple[Bool[Array, ""], RESULTS]) -> RESULTS:
     result = RESULTS.successful
-    for found, fault in [*faults[::-1], (equations.modulus <= 0, RESULTS.no_stiffness)]:
+    for found, fault in faults[::-1]:
         result = RESULTS.where(found, fault, result)
     return result
+
+
+def _is_mirrored(law: AbstractLaw) -> Bool[Array, ""]:
+    """Whether the energy is that of the mirror image, at deformations from slight to large."""
+    rng = np.random.default_rng(0)
+    logs = rng.normal(size=(24, 3, 3)) * np.geomspace(0.01, 0.4, 24)[:, None, None]
+    F = np.stack([linalg.expm(log - np.trace(log) / 3 * np.eye(3)) for log in logs])
+    both = np.concatenate([F, F * (REFLECTION.T @ REFLECTION)])
+    own, image = jnp.split(jax.vmap(law.energy)(both), 2)
+    return ~(jnp.abs(own - image) > 1e-9 * (jnp.abs(own) + law._modulus * 1e-4)).any()
 
 
 def _is_symmetric(mesh: Mesh, bc: BoundaryConditions) -> Bool[Array, ""]:

@@ -4,7 +4,8 @@ With the pressure `p` constant in each cell, equilibrium makes stationary
 
     integral of  psi(F) - p (J - 1) - p^2 / (2 K)  dV  -  loads . u.
 
-The unknowns are free of units: lengths count in cell sizes, and stresses in shear moduli.
+For a law with history, `psi` is the potential of the step. The unknowns are free of units:
+lengths count in cell sizes, and stresses in shear moduli.
 """
 
 from typing import NamedTuple
@@ -12,20 +13,19 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from femad._arrays import constant
+from femad.fem.body import Body, Nodal
 from femad.fem.boundary import BoundaryConditions, nodal_loads
-from femad.fem.elements import kernels, material
-from femad.fem.linear.operator import CellDofs, assemble, gather
+from femad.fem.elements import kernels
+from femad.fem.elements.material import Filling, Memory
+from femad.fem.linear.operator import assemble
 from femad.fem.linear.tangent import Tangent, Unknowns
-from femad.fem.mesh.mesh import Mesh
+from femad.models.features import Kinematics
 from femad.models.law import Model, Scalar
-
-Nodal = Float[Array, "nodes 3"]
-
-REFLECTION = np.array([[1.0, 1.0, -1.0]])
+from femad.models.response import Past, Response
+from femad.models.tensors import total
 
 
 class Balance(NamedTuple):
@@ -36,104 +36,83 @@ class Balance(NamedTuple):
 
 
 class Equilibrium(eqx.Module):
-    mesh: Mesh
-    phases: tuple[material.Phase, ...]
-    shape: kernels.Geometry
-    length: Scalar
+    body: Body
+    filling: Filling
+    past: Past | None
     modulus: Scalar
-    dofs: CellDofs
     compliance: Float[Array, " cells"]
     fixed: Bool[Array, " unknowns"]
     prescribed: Unknowns
     loads: Unknowns
 
-    def __init__(self, mesh: Mesh, model: Model, bc: BoundaryConditions):
-        self.mesh, self.phases = mesh, material.phases_of(mesh, model)
-        nodes, corners = mesh._topology.nodes, mesh._topology.corners
-        real = corners[:, 0] < len(nodes)
-        points = mesh.points[mesh.cells]
-        widths = jnp.abs(points[:, 6] - points[:, 0]).mean(axis=1)
-        self.length = jax.lax.stop_gradient(jnp.mean(widths, where=real))
-        moduli = [constant(it.law).shear_modulus for it in self.phases]
-        self.modulus = jnp.max(jnp.stack(moduli))
-
-        shape = kernels.geometry((points - points[:, :1]) / self.length, mesh.mirror)
-        volumes = jnp.where(real[None], shape.volumes, 0.0)
-        self.shape = shape._replace(volumes=volumes)
-        softness = material.compliance(self.phases, volumes) * self.modulus
-        self.compliance = kernels.total(softness * volumes)
-        self.dofs = jnp.concatenate([3 * corners.T + axis for axis in range(3)])
-
-        held = bc.fixed.at[nodes].get(mode="fill", fill_value=True)
-        self.fixed = jnp.concatenate([held.ravel(), ~real])
-        zeros = jnp.zeros(len(corners))
+    def __init__(self, body: Body, model: Model, bc: BoundaryConditions, past: Past | None = None):
+        self.body, self.filling, self.past = body, Filling(body.mesh, model), past
+        self.modulus = constant(self.filling).modulus
+        volumes, zeros = body.shape.volumes, jnp.zeros(len(body.real))
+        self.compliance = total(
+            self.filling.compliance(self.modulus).reshape(volumes.shape) * volumes
+        )
+        held = bc.fixed.at[body.mesh._topology.nodes].get(mode="fill", fill_value=True)
+        self.fixed = jnp.concatenate([held.ravel(), ~body.real])
         self.prescribed = self.unknowns(jnp.where(bc.fixed, bc.displacement, 0.0), zeros)
-        force = nodal_loads(mesh, bc) / (self.modulus * self.length**2)
-        self.loads = jnp.concatenate([self._faces * self._restrict(force), zeros])
+        force = nodal_loads(body.mesh, bc) / (self.modulus * body.length**2)
+        self.loads = jnp.concatenate([body.faces * body.restrict(force), zeros])
 
     @eqx.filter_jit
     def balance(self, unknowns: Unknowns) -> Balance:
-        response, p = self._response(unknowns)
-        forces = kernels.nodal_forces(self.shape, response.stress()) / self.modulus
-        internal = assemble(forces.reshape(self.dofs.shape), self.dofs, len(unknowns) - len(p))
-        volume_change = kernels.total((response.J - 1) * self.shape.volumes)
+        (u, p), shape, dofs = self._split(unknowns), self.body.shape, self.body.dofs
+        response = self._response(u, p)
+        forces = kernels.nodal_forces(shape, response.stress()) / self.modulus
+        internal = assemble(forces.reshape(dofs.shape), dofs, len(u))
+        volume_change = total((response.motion.J.reshape(shape.volumes.shape) - 1) * shape.volumes)
         imbalance = jnp.concatenate([internal, -volume_change - self.compliance * p]) - self.loads
 
         # Forces count against the largest in any cell. The floor is where round-off begins.
-        level = jnp.max(jnp.abs(forces)) + 1e-2 * (1 + jnp.max(jnp.abs(unknowns[: len(internal)])))
-        volumes = kernels.total(self.shape.volumes) * jnp.minimum(level, 1.0)
-        scale = jnp.concatenate([jnp.full(len(internal), level), volumes])
+        level = jnp.max(jnp.abs(forces)) + 1e-2 * (1 + jnp.max(jnp.abs(u)))
+        volumes = total(shape.volumes) * jnp.minimum(level, 1.0)
+        scale = jnp.concatenate([jnp.full(len(u), level), volumes])
         return Balance(imbalance, jax.lax.stop_gradient(jnp.where(self.fixed, level, scale)))
 
     @eqx.filter_jit
     def tangent(self, unknowns: Unknowns) -> Tangent:
-        response, _ = self._response(unknowns)
-        K = kernels.stiffness(self.shape, response.moduli() / self.modulus)
-        B = -kernels.nodal_forces(self.shape, response.cofactor).reshape(self.dofs.shape)
-        K = K.reshape(len(B), *B.shape)
-        return Tangent(K, B, self.compliance, self.dofs, self.fixed, self.mesh._topology.dissection)
+        response, shape, dofs = (
+            self._response(*self._split(unknowns)),
+            self.body.shape,
+            self.body.dofs,
+        )
+        K = kernels.stiffness(shape, response.moduli() / self.modulus)
+        B = -kernels.nodal_forces(shape, response.motion.cofactor).reshape(dofs.shape)
+        plan = self.body.mesh._topology.dissection
+        return Tangent(K.reshape(len(B), *B.shape), B, self.compliance, dofs, self.fixed, plan)
 
     def residual(self, unknowns: Unknowns) -> tuple[Unknowns, Balance]:
         """What Newton drives to zero: the imbalance, or the distance from a prescribed value."""
         balance = self.balance(unknowns)
         return jnp.where(self.fixed, unknowns - self.prescribed, balance.imbalance), balance
 
+    def remember(self, unknowns: Unknowns) -> Memory | None:
+        """The internal variables at the end of the step."""
+        if self.past is None:
+            return None
+        return self.filling.remember(self.body.deformation(self._split(unknowns)[0]), self.past)
+
     def unknowns(self, displacement: Nodal, pressure: Float[Array, " cells"]) -> Unknowns:
-        return jnp.concatenate(
-            [self._restrict(displacement) / self.length, pressure / self.modulus]
-        )
+        u = self.body.restrict(displacement) / self.body.length
+        return jnp.concatenate([u, pressure / self.modulus])
 
     def displacement(self, unknowns: Unknowns) -> Nodal:
-        return self._extend(unknowns) * self.length
+        return self.body.extend(self._split(unknowns)[0]) * self.body.length
 
     def pressure(self, unknowns: Unknowns) -> Float[Array, " cells"]:
-        return unknowns[-len(self.compliance) :] * self.modulus
+        return self._split(unknowns)[1] * self.modulus
 
     def force(self, imbalance: Unknowns) -> Nodal:
-        return self._extend(imbalance) * (self.modulus * self.length**2 / self._faces)
+        unit = self.modulus * self.body.length**2 / self.body.faces
+        return self.body.extend(self._split(imbalance)[0]) * unit
 
-    @property
-    def _faces(self) -> float:
-        return 2.0 if self.mesh.mirror else 1.0
+    def _split(self, unknowns: Unknowns) -> list[Array]:
+        return jnp.split(unknowns, [len(unknowns) - len(self.body.real)])
 
-    def _response(self, unknowns: Unknowns) -> tuple[material.Response, Float[Array, " cells"]]:
-        u, p = jnp.split(unknowns, [len(unknowns) - len(self.compliance)])
-        F = kernels.deformation(self.shape, gather(u, self.dofs).reshape(3, -1, len(p)))
-        return material.Response(self.phases, F, p * self.modulus), p
-
-    def _restrict(self, field: Nodal) -> Float[Array, " dofs"]:
-        """A field on the solver's nodes. Under the mirror, that is the mean of both faces."""
-        topology = self.mesh._topology
-        front = field.at[topology.nodes].get(mode="fill", fill_value=0)
-        if topology.images is None:
-            return front.ravel()
-        back = field.at[topology.images].get(mode="fill", fill_value=0)
-        return ((front + REFLECTION * back) / 2).ravel()
-
-    def _extend(self, unknowns: Unknowns) -> Nodal:
-        topology = self.mesh._topology
-        front = unknowns[: -len(self.compliance)].reshape(-1, 3)
-        field = jnp.zeros(self.mesh.points.shape).at[topology.nodes].set(front, mode="drop")
-        if topology.images is None:
-            return field
-        return field.at[topology.images].set(REFLECTION * front, mode="drop")
+    def _response(self, u: Array, p: Float[Array, " cells"]) -> Response:
+        pressure = jnp.tile(p * self.modulus, len(self.body.shape.volumes))
+        return self.filling.respond(Kinematics(self.body.deformation(u)), pressure, self.past)

@@ -36,7 +36,7 @@ class _State(NamedTuple):
     increment: Scalar
     tries: Int[Array, ""]  # factorisations in this sub-step
     setbacks: Int[Array, ""]  # how many of them made the residual grow
-    crawls: Int[Array, ""]  # how many gained little, though the root was near
+    slow_tries: Int[Array, ""]  # how many gained little, though the root was near
     factors: Any
     iterations: Int[Array, ""]
     substeps: Int[Array, ""]
@@ -71,7 +71,9 @@ class Newton(optx.AbstractRootFinder):
             lambda it: jnp.zeros(it.shape, it.dtype) if hasattr(it, "shape") else it,
             eqx.filter_eval_shape(options["factorise"], args, y, point.residual, none),
         )
-        counters = dict.fromkeys(("tries", "setbacks", "crawls", "iterations", "substeps"), none)
+        counters = dict.fromkeys(
+            ("tries", "setbacks", "slow_tries", "iterations", "substeps"), none
+        )
         return _State(point, point, point.residual, start, whole, factors=factors, **counters)
 
     def step(
@@ -86,13 +88,13 @@ class Newton(optx.AbstractRootFinder):
         target = jnp.minimum(state.reached + state.increment, 1.0)
         offset = (1 - target) * state.initial
         rtol = jnp.where(target == 1, self.rtol, _SUBSTEP_RTOL)
-        factors = options["factorise"](args, y, state.point.residual - offset, state.crawls)
+        factors = options["factorise"](args, y, state.point.residual - offset, state.slow_tries)
         point, count = _iterate(lambda y: fn(y, args), factors, state.point, offset, rtol)
 
         before, after = _size(state.point, offset), _size(point, offset)
         error = _error(point, offset)
-        crawls = state.crawls + ((after > before / 30) & (error < 1e-4)).astype(int)
-        at_round_off = (after > before / 2) & (crawls > 2) & (error < 1e-8)
+        slow_tries = state.slow_tries + ((after > before / 30) & (error < 1e-4)).astype(int)
+        at_round_off = (after > before / 2) & (slow_tries > 2) & (error < 1e-8)
         arrived = (error <= rtol) | at_round_off
         tries = state.tries + 1
         setbacks = state.setbacks + ((after > before) & (tries > 1) & (error > 1e-8)).astype(int)
@@ -107,7 +109,7 @@ class Newton(optx.AbstractRootFinder):
             increment=jnp.minimum(state.increment, 1 - state.reached) * growth,
             tries=jnp.where(arrived | lost, 0, tries),
             setbacks=jnp.where(arrived | lost, 0, setbacks),
-            crawls=jnp.where(arrived | lost, 0, crawls),
+            slow_tries=jnp.where(arrived | lost, 0, slow_tries),
             factors=factors,
             iterations=state.iterations + count,
             substeps=state.substeps + arrived.astype(int),

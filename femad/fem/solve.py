@@ -1,5 +1,6 @@
 """`solve`: equilibrium along a load path."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,23 +10,41 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from femad._arrays import as_float64, is_traced, require_float64, with_array_leaves
+from femad._arrays import (
+    as_float64,
+    constant,
+    is_traced,
+    namespace,
+    require_float64,
+    with_array_leaves,
+)
 from femad._errors import InputError
 from femad.adjoint.implicit import AbstractMode, ReverseMode
-from femad.fem.boundary import BoundaryConditions, at_step, step_count
-from femad.fem.diagnosis import RESULTS, as_error
+from femad.fem.body import Body
+from femad.fem.boundary import BoundaryConditions, Values, at_step, step_count
+from femad.fem.diagnosis import RESULTS, as_error, diagnose_path
+from femad.fem.elements.material import Filling, laws_in
 from femad.fem.linear.host_solvers import default_solver
 from femad.fem.mesh.mesh import Mesh
 from femad.fem.newton import Newton
-from femad.fem.step import State, Statistics, solve_step
-from femad.models.law import Model, as_laws
+from femad.fem.step import Settings, State, Statistics, Step
+from femad.models.homogeneous import checked_times
+from femad.models.law import AbstractLaw, Model, has_history
+from femad.models.response import Past
 
 
 class Solution(eqx.Module):
     """The fields have a leading step axis if the loads had one, and are NaN for a failed step.
 
-    `pressure` is positive in compression. `reactions` are the forces that the supports exert on
-    the body. `femad.RESULTS[result]` says why a step failed, and what to try.
+    Attributes:
+        displacement: Of each node.
+        pressure: In each cell, positive in compression.
+        reactions: The forces that the supports exert on the body.
+        result: `femad.RESULTS[result]` says why a step failed, and what to try.
+        stats: The counts of `factorisations`, `iterations` and `substeps`, and the
+            `linear_solver`'s name.
+        history: The internal variables at each Gauss point after each step, phase by phase in
+            the order of their names. None for elastic laws.
     """
 
     displacement: Float[Array, "*steps nodes 3"]
@@ -33,6 +52,7 @@ class Solution(eqx.Module):
     reactions: Float[Array, "*steps nodes 3"]
     result: RESULTS
     stats: Statistics
+    history: Float[Array, "*steps cells points variables"] | None = None
 
     @property
     def success(self) -> Bool[Array, "*steps"]:
@@ -44,6 +64,7 @@ def solve(
     model: Model,
     bc: BoundaryConditions,
     *,
+    time: Values | None = None,
     guess: Solution | State | ArrayLike | None = None,
     root_finder: Any = Newton(),
     linear_solver: lx.AbstractLinearSolver | None = None,
@@ -53,60 +74,96 @@ def solve(
 ) -> Solution:
     """Find static equilibrium. Works under `jax.jit`, `jax.vmap` and `jax.grad`.
 
-    - `model`: a law, or a dict of laws by the names of the mesh's phases.
-    - `guess`: an earlier solution, or displacements. Otherwise each step starts from the last.
-    - `root_finder`: any optimistix root finder. All but `femad.Newton` form dense Jacobians.
-    - `linear_solver`: any lineax solver; by default a sparse direct one that suits the mesh.
-    - `adjoint`: `ReverseMode()` for `jax.grad`, or `ForwardMode()` for `jax.jvp`.
-    - `max_steps`: the most factorisations in one load step.
-    - `throw`: whether a failure raises, or is only recorded in the solution's `result`.
+    Args:
+        mesh: The body.
+        model: A law, or a dict of laws by the names of the mesh's phases.
+        bc: Supports and loads, for one load step or for a path of them.
+        time: When each load step is reached, in seconds from rest at time zero. A law that
+            relaxes needs it. With any history, a failed step fails all that follow.
+        guess: An earlier solution, or displacements. Otherwise each step starts from the last.
+        root_finder: Any optimistix root finder. All but `femad.Newton` form dense Jacobians.
+        linear_solver: Any lineax solver; by default a sparse direct one that suits the mesh.
+        adjoint: `ReverseMode()` for `jax.grad`, or `ForwardMode()` for `jax.jvp`. Second
+            derivatives are refused.
+        max_steps: The most factorisations in one load step.
+        throw: Whether a failure raises, or is only recorded in the solution's `result`.
+
+    Returns:
+        The solution of every load step.
     """
     require_float64()
     if not isinstance(mesh, Mesh) or not isinstance(bc, BoundaryConditions):
         raise InputError("solve takes a Mesh, a law and BoundaryConditions, in that order.")
-    as_laws(model)
     if mesh.points.ndim != 2 or bc.fixed.shape != mesh.points.shape:
         raise InputError(
             f"The boundary conditions have the shape {bc.fixed.shape}, and the mesh's points "
             f"{mesh.points.shape}. Build them for this mesh, and solve a stack under jax.vmap."
         )
+    if linear_solver is None:
+        linear_solver = default_solver(mesh._topology.dissection)
     solution = _solve(
         without_names(mesh),
         with_array_leaves(model, "model"),
         with_array_leaves(bc, "bc"),
+        intervals_of(time, step_count(bc) or 1, list(laws_in(mesh, model).values())),
         _as_state(guess, mesh, step_count(bc)),
-        root_finder,
-        default_solver(mesh._topology.dissection) if linear_solver is None else linear_solver,
+        Settings(root_finder, linear_solver, max_steps),
         adjoint,
-        max_steps,
     )
     return _checked(solution) if throw else solution
 
 
 def without_names(mesh: Mesh) -> Mesh:
     """Meshes that differ only in their boundaries' names should share a compiled program."""
-    return eqx.tree_at(lambda it: it.boundaries, mesh, {})
+    return eqx.tree_at(lambda mesh: mesh.boundaries, mesh, {})
+
+
+def intervals_of(
+    time: Values | None, steps: int, laws: Sequence[AbstractLaw]
+) -> Float[Array, " steps"] | None:
+    """How long each step takes. None if no law has a history."""
+    if time is None and any(law._needs_time for law in laws):
+        raise InputError(
+            "The law depends on time, but the load steps have none. Pass time=, with the "
+            "seconds at which each is reached."
+        )
+    times = np.zeros(steps) if time is None else checked_times(time, steps)
+    return namespace(times).diff(times, prepend=0.0) if any(map(has_history, laws)) else None
 
 
 @eqx.filter_jit
 def _solve(
-    mesh: Mesh, model: Model, bc: BoundaryConditions, guess: State, *settings: Any
+    mesh: Mesh,
+    model: Model,
+    bc: BoundaryConditions,
+    intervals: Array | None,
+    guess: State,
+    settings: Settings,
+    mode: AbstractMode,
 ) -> Solution:
-    steps = step_count(bc)
-    if steps is None:
-        state, result, stats = solve_step(mesh, model, bc, guess, *settings)
-        return Solution(*state, result, stats)
-    guess_for_each = guess.pressure.ndim == 2
+    body, guess_for_each = Body(mesh), guess.pressure.ndim == 2
 
-    def advance(start: State, step: Array) -> tuple[State, Solution]:
+    def advance(carry: tuple, index: Array | int) -> tuple[tuple, Solution]:
+        start, memory, fault = carry
         if guess_for_each:
-            start = jax.tree.map(lambda field: field[step], guess)
-        state, result, stats = solve_step(mesh, model, at_step(bc, step), start, *settings)
-        found = result == RESULTS.successful
+            start = jax.tree.map(lambda field: field[index], guess)
+        past = None if intervals is None else Past(memory, intervals[index])
+        step = Step(body, model, at_step(bc, index), past, settings)
+        state, memory, result, stats = step.solve(start, fault, mode)
+        found, history = result == RESULTS.successful, None
         start = jax.tree.map(lambda new, old: jnp.where(found, new, old), state, start)
-        return jax.lax.stop_gradient(start), Solution(*state, result, stats)
+        if memory is not None:
+            fault = result
+            history = jnp.where(found, memory, jnp.nan).reshape(len(memory), -1, len(mesh.cells)).T
+        return (constant(start), memory, fault), Solution(*state, result, stats, history)
 
-    first = jax.tree.map(lambda field: field[0], guess) if guess_for_each else guess
+    first = (
+        jax.tree.map(lambda field: field[0], guess) if guess_for_each else guess,
+        None if intervals is None else Filling(mesh, model).rest(),
+        diagnose_path(*constant((body, model, bc))),
+    )
+    if (steps := step_count(bc)) is None:
+        return advance(first, 0)[1]
     return jax.lax.scan(advance, first, jnp.arange(steps))[1]
 
 
@@ -117,7 +174,10 @@ def _as_state(guess: Any, mesh: Mesh, steps: int | None) -> State:
         displacement = np.zeros(mesh.points.shape) if guess is None else as_float64(guess, "guess")
         pressure = np.zeros((*displacement.shape[:-2], len(mesh.cells)))
     shapes = mesh.points.shape, (len(mesh.cells),)
-    if (displacement.shape, pressure.shape) not in (shapes, tuple((steps, *it) for it in shapes)):
+    if (displacement.shape, pressure.shape) not in (
+        shapes,
+        tuple((steps, *shape) for shape in shapes),
+    ):
         raise InputError(
             f"The guess has displacements of the shape {displacement.shape}, but this mesh and "
             f"load path need {mesh.points.shape}, with or without a leading axis of {steps} steps."

@@ -3,16 +3,15 @@
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from femad._arrays import is_traced, pad
 from femad._errors import InputError
-from femad.fem.boundary import BoundaryConditions
+from femad.fem.boundary import BoundaryConditions, step_count
 from femad.fem.linear.dissection import ABSENT, depth_for
-from femad.fem.mesh.mesh import Mesh
-from femad.fem.mesh.topology import topology_of
+from femad.fem.mesh.mesh import Mesh, replaced
+from femad.fem.mesh.topology import Topology, topology_of
 
 T = TypeVar("T")
 
@@ -22,10 +21,28 @@ def stack(items: Sequence[T]) -> T:
 
     Smaller meshes and their boundary conditions are padded at the end, with nodes and cells
     that take no part. Member `i` of a solution is thus `displacement[i, :len(meshes[i].points)]`.
+
+    Args:
+        items: Things of one kind. Load paths must have the same number of steps.
+
+    Returns:
+        One such thing, each of whose arrays has a new first axis.
     """
     if not items or is_traced(items):
         raise InputError("stack takes a non-empty list, and must be called outside jit and grad.")
-    members = padded_meshes(items) if isinstance(items[0], Mesh) else _padded(items)  # pyright: ignore[reportArgumentType]
+    given: list[Any] = list(items)
+    if all(isinstance(item, Mesh) for item in given):
+        members = padded_meshes(given)
+    elif all(isinstance(item, BoundaryConditions) for item in given):
+        if len(counts := {step_count(bc) for bc in given} - {None}) > 1:
+            raise InputError(
+                f"These can't be stacked: their numbers of load steps differ: {counts}."
+            )
+        members = _padded(given)
+    else:
+        members = _padded(given)
+        if len({tuple(map(np.shape, jax.tree.leaves(item))) for item in given}) > 1:
+            raise InputError("These can't be stacked: their parameters differ in shape.")
     return jax.tree.map(lambda *leaves: jax.device_put(np.stack(leaves)), *members)
 
 
@@ -44,8 +61,6 @@ def _padded(items: Sequence[T], fill: Any = None) -> list[T]:
     def filled(leaf: Any, shape: tuple[int, ...]) -> Any:
         if not shape:
             return leaf
-        if len(shape) == 3 and leaf.dtype == float and leaf.shape[0] != shape[0]:
-            raise InputError("These can't be stacked: their numbers of load steps differ.")
         return jax.device_put(pad(leaf, shape, fill if leaf.dtype == np.int32 and fill else 0))
 
     structure = jax.tree.structure(items[0])
@@ -60,21 +75,58 @@ def padded_meshes(meshes: Sequence[Mesh]) -> list[Mesh]:
     phases = {name for mesh in meshes for name in mesh._phases}
 
     def aligned(mesh: Mesh) -> Mesh:
-        cells = np.asarray(mesh.cells)
-        # Copies of a real cell keep the geometry finite. The topology gives them no unknowns.
-        copies = np.vstack([cells, np.repeat(cells[:1], count - len(cells), axis=0)])
-        return eqx.tree_at(
-            lambda it: (it.cells, it.boundaries, it._phases, it._topology),
-            mesh,
-            (
-                copies,
-                {name: mesh.boundaries.get(name, np.zeros(1, bool)) for name in boundaries},
-                {name: mesh._phases.get(name, np.zeros(0, np.int32)) for name in phases},
-                topology_of(cells, np.asarray(mesh.points), mesh.mirror, depth_for(count)),
-            ),
+        cells, points = np.asarray(mesh.cells), np.asarray(mesh.points)
+        return replaced(
+            _with_cells(mesh, count, sorted(phases)),
+            boundaries={name: mesh.boundaries.get(name, np.zeros(1, bool)) for name in boundaries},
+            _topology=topology_of(cells, points, mesh.mirror, depth_for(count)),
         )
 
     return _padded([aligned(mesh) for mesh in meshes], ABSENT)
+
+
+def rounded_up(meshes: Sequence[Mesh]) -> list[Mesh]:
+    """Meshes for a host solver, padded to one of a few sizes, so that they share programs."""
+    cells = _round(max(len(mesh.cells) for mesh in meshes))
+    nodes = 2 * _round(max(len(mesh.points) + 1 for mesh in meshes) // 2)
+    phases = sorted({name for mesh in meshes for name in mesh._phases})
+    bodies = max(len(mesh._topology.bodies) for mesh in meshes)
+
+    def filled(array: Any, length: int, value: Any) -> Any:
+        return None if array is None else pad(array, (length, *array.shape[1:]), value)
+
+    def padded(mesh: Mesh) -> Mesh:
+        own, solved = mesh._topology, nodes // (2 if mesh.mirror else 1)
+        topology = Topology(
+            filled(own.nodes, solved, ABSENT),
+            filled(own.images, solved, ABSENT),
+            filled(own.corners, cells, ABSENT),
+            filled(own.body, solved, ABSENT),
+            filled(own.bodies, bodies, False),
+            filled(own.exposed, cells, False),
+            None,
+        )
+        mesh = _with_cells(mesh, cells, phases)
+        return jax.device_put(
+            replaced(mesh, points=filled(mesh.points, nodes, 0.0), _topology=topology)
+        )
+
+    return [padded(mesh) for mesh in meshes]
+
+
+def _with_cells(mesh: Mesh, count: int, phases: Sequence[str]) -> Mesh:
+    """Copies of a real cell keep all finite. The topology gives them no unknowns."""
+    copies = np.where(np.arange(count) < len(mesh.cells), np.arange(count), 0)
+    absent = np.zeros((1 + copies.max(), 4 if mesh.mirror else 8))
+    by_cell = {"cells": mesh.cells, "_stiffness": mesh._stiffness, "_frames": mesh._frames}
+    by_cell["_phases"] = {name: mesh._phases.get(name, absent) for name in phases}
+    return replaced(mesh, **jax.tree.map(lambda array: np.asarray(array)[copies], by_cell))
+
+
+def _round(size: int) -> int:
+    """Up to the next of four sizes in each doubling, which wastes an eighth on average."""
+    grain = 2 ** max(size.bit_length() - 3, 5)
+    return -(-size // grain) * grain
 
 
 def padded_to(bc: BoundaryConditions, nodes: int) -> BoundaryConditions:

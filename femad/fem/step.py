@@ -10,18 +10,29 @@ import optimistix as optx
 from jaxtyping import Array, Float, Int, PyTree
 
 from femad._arrays import constant
-from femad.adjoint.implicit import AbstractEquation, AbstractMode, ForwardMode
+from femad.adjoint.implicit import AbstractEquation, AbstractMode
+from femad.fem.body import Body
 from femad.fem.boundary import BoundaryConditions
 from femad.fem.diagnosis import RESULTS, diagnose
+from femad.fem.elements.material import Memory
 from femad.fem.equilibrium import Equilibrium
 from femad.fem.linear.tangent import Factors, Unknowns, refine
-from femad.fem.mesh.mesh import Mesh
 from femad.fem.newton import Newton
 from femad.models.law import Model
+from femad.models.response import Past
+
+# Gauss-Newton needs few digits of its Jacobian, and one pass with fresh factors gives them.
+_SENSITIVITY_RTOL = 1e-3
 
 
 class State(NamedTuple):
-    """A body in equilibrium. Reactions are the forces that the supports exert on it."""
+    """A body in equilibrium.
+
+    Attributes:
+        displacement: Of each node.
+        pressure: In each cell, positive in compression.
+        reactions: The forces that the supports exert on the body.
+    """
 
     displacement: Float[Array, "nodes 3"]
     pressure: Float[Array, " cells"]
@@ -35,99 +46,129 @@ class Statistics(eqx.Module):
     linear_solver: str = eqx.field(static=True)
 
 
-class _Equation(AbstractEquation):
+class Settings(NamedTuple):
+    root_finder: Any
+    linear_solver: lx.AbstractLinearSolver
+    max_steps: int
+
+
+class Found(NamedTuple):
+    """What the root finder leaves behind. It has no derivatives."""
+
+    root: Unknowns
+    factors: Factors | None
+    result: RESULTS
+    counts: tuple[Array, Array, Array]
+
+
+class Step(AbstractEquation):
     """Equilibrium with the reactions as unknowns, in the places of the fixed displacements.
 
     One implicit derivative then covers displacements, pressures and reactions. Ordered as free
-    and fixed unknowns, the Jacobian is `[[K_ff, 0], [K_df, -I]]`.
+    and fixed unknowns, the Jacobian is `[[K_ff, 0], [K_df, -I]]`. The past is one more input,
+    so a gradient runs back through it to the steps before.
     """
 
-    mesh: Mesh
+    body: Body
     model: Model
     bc: BoundaryConditions
-    linear_solver: lx.AbstractLinearSolver
-    rtol: float = eqx.field(static=True)
+    past: Past | None
+    settings: Settings
+
+    @property
+    def equations(self) -> Equilibrium:
+        return Equilibrium(self.body, self.model, self.bc, self.past)
 
     def residual(self, root: Unknowns) -> Unknowns:
-        equations = Equilibrium(self.mesh, self.model, self.bc)
+        equations = self.equations
         unknowns, reactions = _split(equations, root)
         return equations.balance(unknowns).imbalance - reactions
 
     def solve_linear(
-        self,
-        root: Unknowns,
-        cache: tuple[Equilibrium, Factors | None],
-        rhs: Unknowns,
-        *,
-        transpose: bool,
+        self, root: Unknowns, cache: Factors | None, rhs: Unknowns, *, transpose: bool
     ) -> Unknowns:
-        equations, factors = cache
+        equations, (finder, linear_solver, _) = constant(self).equations, self.settings
         tangent = equations.tangent(_split(equations, root)[0])
         start = jnp.where(equations.fixed, -rhs, 0.0) if transpose else jnp.zeros_like(rhs)
-        x, left = refine(tangent, factors, self.linear_solver, rhs, start, self.rtol)
+        rtol = 10 * finder.rtol if isinstance(finder, Newton) else 1e-10
+        factors = tangent.factorise(linear_solver) if cache is None else cache
+        x, left = refine(tangent, factors, rhs, start, rtol, fresh=cache is None)
         return x if transpose else jnp.where(equations.fixed, -left, x)
 
+    def find(self, guess: State, fault: RESULTS) -> Found:
+        """`fault` is what is wrong with the whole load path, if anything."""
+        own = constant(self)
+        equations = own.equations
+        fault = diagnose(equations, own.bc, fault)
+        find = _with_newton if isinstance(own.settings.root_finder, Newton) else _with_other
+        found = find(equations, equations.unknowns(*constant(guess)[:2]), own.settings, fault)
+        return found._replace(
+            result=RESULTS.where(fault == RESULTS.successful, found.result, fault)
+        )
 
-def solve_step(
-    mesh: Mesh,
-    model: Model,
-    bc: BoundaryConditions,
-    guess: State,
-    root_finder: Any,
-    linear_solver: lx.AbstractLinearSolver,
-    mode: AbstractMode,
-    max_steps: int,
-) -> tuple[State, RESULTS, Statistics]:
-    """The state is NaN where the result is a failure."""
-    equations = Equilibrium(*constant((mesh, model, bc)))
-    fault = diagnose(equations, constant(bc))
-    start = equations.unknowns(*constant(guess)[:2])
-    find = _with_newton if isinstance(root_finder, Newton) else _with_other
-    root, factors, result, counts = find(
-        equations, start, root_finder, linear_solver, max_steps, fault
-    )
-    result = RESULTS.where(fault == RESULTS.successful, result, fault)
-    found = result == RESULTS.successful
+    def outcome(self, root: Unknowns) -> tuple[State, Memory | None]:
+        equations, bc = self.equations, self.bc
+        unknowns, reactions = _split(equations, root)
+        displacement = jnp.where(bc.fixed, bc.displacement, equations.displacement(unknowns))
+        state = State(displacement, equations.pressure(unknowns), equations.force(reactions))
+        return state, equations.remember(unknowns)
 
-    rtol = 10 * root_finder.rtol if isinstance(root_finder, Newton) else 1e-10
-    root = mode.attach(
-        _Equation(mesh, model, bc, linear_solver, rtol), root, (equations, factors), found
-    )
-    state = _state(equations, bc, root)
-    state = jax.tree.map(lambda field: jnp.where(found, field, jnp.nan), state)
-    return state, result, Statistics(*counts, type(linear_solver).__name__)
+    def solve(
+        self, guess: State, fault: RESULTS, mode: AbstractMode
+    ) -> tuple[State, Memory | None, RESULTS, Statistics]:
+        """Where the result is a failure, the state is NaN and the memory is as it was."""
+        root, factors, result, counts = self.find(guess, fault)
+        found = result == RESULTS.successful
+        state, memory = self.outcome(mode.attach(self, jnp.where(found, root, 0.0), factors, found))
+        state = jax.tree.map(lambda field: jnp.where(found, field, jnp.nan), state)
+        if self.past is not None:
+            memory = jnp.where(found, memory, self.past.memory)  # pyright: ignore[reportArgumentType]
+        return (
+            state,
+            memory,
+            result,
+            Statistics(*counts, type(self.settings.linear_solver).__name__),
+        )
 
+    def sensitivities(
+        self, found: Found, directions: PyTree, memories: Array | None, count: Int[Array, ""]
+    ) -> tuple[State, Array | None]:
+        """How the outcome moves along the first `count` of a stack of tangents.
 
-def sensitivities(
-    mesh: Mesh,
-    model: Model,
-    bc: BoundaryConditions,
-    state: State,
-    directions: PyTree,
-    linear_solver: lx.AbstractLinearSolver,
-    rtol: float,
-) -> State:
-    """How an equilibrium moves along each of a stack of tangents of the model."""
-    equations = Equilibrium(mesh, model, bc)
-    root = jnp.where(equations.fixed, 0.0, equations.unknowns(state.displacement, state.pressure))
-    weights, rest = eqx.partition(model, eqx.is_inexact_array)
+        These are tangents of the model and of the past. The root finder must have started at
+        the root, so that its factors are those of the tangent there.
+        """
+        equations, root = self.equations, found.root
+        factors = found.factors or equations.tangent(_split(equations, root)[0]).factorise(
+            self.settings.linear_solver
+        )
+        weights, rest = eqx.partition(self.model, eqx.is_inexact_array)
+        inputs = weights, None if self.past is None else self.past.memory
 
-    def moved(weights: PyTree) -> State:
-        equation = _Equation(mesh, eqx.combine(weights, rest), bc, linear_solver, rtol)
-        found = ForwardMode().attach(equation, root, (equations, None), jnp.array(True))
-        return _state(equations, bc, found)
+        def moved(weights: PyTree, memory: Array) -> Step:
+            past = None if self.past is None else self.past._replace(memory=memory)
+            return Step(self.body, eqx.combine(weights, rest), self.bc, past, self.settings)
 
-    return jax.vmap(lambda direction: jax.jvp(moved, (weights,), (direction,))[1])(directions)
+        def along(index: Array, stacks: PyTree) -> PyTree:
+            change = jax.tree.map(lambda stack: stack[index], (directions, memories))
+            rhs = -jax.jvp(lambda *x: moved(*x).residual(root), inputs, change)[1]
+            x, left = refine(factors.tangent, factors, rhs, 0 * rhs, _SENSITIVITY_RTOL, fresh=True)
+            motion = jnp.where(equations.fixed, -left, x)
+            slopes = jax.jvp(
+                lambda x, *y: moved(*y).outcome(x), (root, *inputs), (motion, *change)
+            )[1]
+            return jax.tree.map(lambda stack, row: stack.at[index].set(row), stacks, slopes)
+
+        rows = len(jax.tree.leaves(directions)[0])
+        shapes = jax.eval_shape(lambda: self.outcome(root))
+        zeros = jax.tree.map(lambda field: jnp.zeros((rows, *field.shape)), shapes)
+        return jax.lax.fori_loop(0, count, along, zeros)
 
 
 def _with_newton(
-    equations: Equilibrium,
-    start: Unknowns,
-    newton: Newton,
-    linear_solver: lx.AbstractLinearSolver,
-    max_steps: int,
-    fault: RESULTS,
-) -> tuple[Unknowns, Factors | None, RESULTS, tuple[Array, Array, Array]]:
+    equations: Equilibrium, start: Unknowns, settings: Settings, fault: RESULTS
+) -> Found:
+    newton, linear_solver, max_steps = settings
     options = {
         "factorise": eqx.Partial(_factorise, linear_solver),
         "hopeless": fault != RESULTS.successful,
@@ -144,18 +185,14 @@ def _with_newton(
         result = RESULTS.where(found.result == theirs, ours, result)
     root = jnp.where(equations.fixed, found.aux.imbalance, found.value)
     counts = found.stats["num_steps"], found.stats["iterations"], found.stats["substeps"]
-    return root, found.state.factors, result, counts
+    return Found(root, found.state.factors, result, counts)
 
 
 def _with_other(
-    equations: Equilibrium,
-    start: Unknowns,
-    root_finder: Any,
-    linear_solver: lx.AbstractLinearSolver,
-    max_steps: int,
-    fault: RESULTS,
-) -> tuple[Unknowns, Factors | None, RESULTS, tuple[Array, Array, Array]]:
+    equations: Equilibrium, start: Unknowns, settings: Settings, fault: RESULTS
+) -> Found:
     """Any optimistix solver. A least-squares one may stop at a mere minimum, so check it."""
+    root_finder, _, max_steps = settings
     found = optx.root_find(
         _residual, root_finder, start, equations, has_aux=True, max_steps=max_steps, throw=False
     )
@@ -164,7 +201,7 @@ def _with_other(
     result = RESULTS.where(balanced, RESULTS.successful, RESULTS.root_finder_failed)
     steps = found.stats["num_steps"]
     root = jnp.where(equations.fixed, balance.imbalance, found.value)
-    return root, None, result, (steps, steps, jnp.ones_like(steps))
+    return Found(root, None, result, (steps, steps, jnp.ones_like(steps)))
 
 
 def _residual(unknowns: Unknowns, equations: Equilibrium) -> tuple[Unknowns, Any]:
@@ -177,21 +214,15 @@ def _factorise(
     equations: Equilibrium,
     at: Unknowns,
     residual: Unknowns,
-    crawls: Array,
+    slow_tries: Array,
 ) -> Factors:
     """A confined body has pressures that do almost no work, and so converge slowly. If Newton
-    crawls and the volumes are to blame, the penalty is raised."""
+    is slow and the volumes are to blame, the penalty is raised."""
     volumes = jnp.argmax(jnp.abs(residual)) >= len(residual) - len(equations.compliance)
-    boost = 100.0 ** jnp.where(volumes, jnp.minimum(crawls, 2), 0).astype(float)
+    boost = 100.0 ** jnp.where(volumes, jnp.minimum(slow_tries, 2), 0).astype(float)
     return equations.tangent(at).factorise(solver, boost)
 
 
 def _split(equations: Equilibrium, root: Unknowns) -> tuple[Unknowns, Unknowns]:
     fixed = equations.fixed
     return jnp.where(fixed, equations.prescribed, root), jnp.where(fixed, root, 0.0)
-
-
-def _state(equations: Equilibrium, bc: BoundaryConditions, root: Unknowns) -> State:
-    unknowns, reactions = _split(equations, root)
-    displacement = jnp.where(bc.fixed, bc.displacement, equations.displacement(unknowns))
-    return State(displacement, equations.pressure(unknowns), equations.force(reactions))

@@ -1,6 +1,6 @@
 """Stress, stretch and invariants at the quadrature points."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,12 +8,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from femad._arrays import with_array_leaves
-from femad.fem.elements import kernels, material
-from femad.fem.equilibrium import REFLECTION
+from femad._errors import InputError
+from femad.fem.body import REFLECTION
+from femad.fem.elements import kernels
+from femad.fem.elements.material import Filling, laws_in
 from femad.fem.mesh.mesh import Mesh
 from femad.fem.solve import Solution, without_names
 from femad.fem.step import State
-from femad.models.law import Model
+from femad.models.features import Invariants, Kinematics, seen
+from femad.models.law import Model, has_history
+from femad.models.response import Past
+from femad.models.tensors import Tensor, product, total, transpose
 
 
 class Fields(NamedTuple):
@@ -26,9 +31,21 @@ class Fields(NamedTuple):
 
 
 def evaluate(mesh: Mesh, model: Model, solution: Solution | State) -> Fields:
-    """The deformation gradient, Cauchy stress, largest stretch and invariants of a solution."""
-    model = with_array_leaves(model, "model")
-    return _evaluate(without_names(mesh), model, solution.displacement, solution.pressure)
+    """The deformation gradient, Cauchy stress, largest stretch and invariants of a solution.
+
+    Args:
+        mesh: As given to `solve`.
+        model: As given to `solve`.
+        solution: What it returned. A law with history needs the whole `Solution`.
+
+    Returns:
+        `deformation`, `stress`, `stretch` and `invariants`, at each cell's eight Gauss points.
+    """
+    history = solution.history if isinstance(solution, Solution) else None
+    if history is None and any(map(has_history, laws_in(mesh, model).values())):
+        raise InputError("The stress of a law with history needs the Solution that solve returned.")
+    model, fields = with_array_leaves(model, "model"), (solution.displacement, solution.pressure)
+    return _evaluate(without_names(mesh), model, *fields, history)
 
 
 def largest_stretch(deformation: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
@@ -38,36 +55,43 @@ def largest_stretch(deformation: Float[Array, "*batch n n"]) -> Float[Array, "*b
     still exact, and it stays finite where two stretches coincide.
     """
 
-    def product(A: Array, B: Array) -> Array:
-        return kernels.total(A[:, k, None] * B[None, k] for k in range(len(A)))
+    def times(A: Array, B: Array) -> Array:
+        return total(A[:, k, None] * B[None, k] for k in range(len(A)))
 
     def square(_: int, M: Array) -> Array:
-        M = product(M, M)
-        return M / kernels.total(M[k, k] for k in range(len(M)))[None, None]
+        M = times(M, M)
+        return M / total(M[k, k] for k in range(len(M)))[None, None]
 
     F = jnp.moveaxis(deformation, (-2, -1), (0, 1))
-    C = product(F.swapaxes(0, 1), F)
+    C = times(F.swapaxes(0, 1), F)
     M = jax.lax.fori_loop(0, 42, square, jax.lax.stop_gradient(C))
     return jnp.sqrt(jnp.sum(C * M, axis=(0, 1)))
 
 
-def deformation_gradients(mesh: Mesh, displacement: Float[Array, "nodes 3"]) -> kernels.Tensor:
-    """At the Gauss points that the solver uses."""
+def deformation_gradients(mesh: Mesh, displacement: Float[Array, "nodes 3"]) -> Tensor:
+    """At the Gauss points that the solver uses, from the material's own axes."""
     corners = mesh.cells[:, 4:] if mesh.mirror else mesh.cells
-    shape = kernels.geometry(mesh.points[mesh.cells], mesh.mirror)
+    shape = kernels.geometry(mesh.points[mesh.cells], mesh.mirror, mesh._frames)
     return kernels.deformation(shape, displacement[corners].T)
 
 
 @eqx.filter_jit
-def _evaluate(mesh: Mesh, model: Model, displacement: Array, pressure: Array) -> Fields:
+def _evaluate(mesh: Mesh, model: Model, *fields: Any) -> Fields:
+    displacement, pressure, history = fields
     if pressure.ndim > 1:
-        return jax.lax.map(lambda it: _evaluate(mesh, model, *it), (displacement, pressure))
+        return jax.lax.map(lambda step: _evaluate(mesh, model, *step), fields)
     F = deformation_gradients(mesh, displacement)
-    response = material.Response(material.phases_of(mesh, model), F, pressure)
-    stress = kernels.product(response.stress(), kernels.transpose(F)) / response.J[None, None]
+    motion, points = Kinematics(F.reshape(3, 3, -1)), F.shape[2:]
+    # A further step that takes no time and goes nowhere has the stress of the last one.
+    past = None if history is None else Past(history.T.reshape(-1, len(motion.J)), jnp.zeros(()))
+    response = Filling(mesh, model).respond(motion, jnp.tile(pressure, points[0]), past)
+    stress = product(response.stress(), transpose(motion.F)) / motion.J[None, None]
+    invariants = seen(Invariants(), motion).values.reshape(2, *points).T
 
-    F, stress = (tensor.transpose(3, 2, 0, 1) for tensor in (F, stress))
-    front = Fields(F, stress, largest_stretch(F), response.invariants.T)
+    F, stress = (tensor.reshape(F.shape).transpose(3, 2, 0, 1) for tensor in (F, stress))
+    if mesh._frames is not None:
+        F = F @ mesh._frames.swapaxes(1, 2)[:, None]
+    front = Fields(F, stress, largest_stretch(F), invariants)
     if not mesh.mirror:
         return front
     flip = (REFLECTION.T @ REFLECTION)[None, None]

@@ -15,9 +15,9 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from femad.fem.elements.kernels import keep, total
 from femad.fem.linear.dissection import Level
 from femad.fem.linear.operator import AbstractSymmetricSolver, Stiffness, gather
+from femad.models.tensors import keep, total
 
 Blocks = Float[Array, "fronts rows columns"]
 

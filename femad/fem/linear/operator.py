@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Bool, Float, Int
 
-from femad.fem.elements.kernels import keep, total
 from femad.fem.linear.dissection import Dissection
+from femad.models.tensors import keep, total
 
 CellMatrices = Float[Array, "cell_dofs cell_dofs cells"]
 CellVectors = Float[Array, "cell_dofs cells"]
@@ -39,7 +39,7 @@ class Stiffness(lx.AbstractLinearOperator):
     matrices: CellMatrices
     dofs: CellDofs
     fixed: Bool[Array, " dofs"]
-    dissection: Dissection
+    dissection: Dissection | None
 
     def mv(self, vector: Float[Array, " dofs"]) -> Float[Array, " dofs"]:
         forces = apply(self.matrices, gather(vector, self.dofs))

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Bool, Float
 
-from femad.fem.elements.kernels import keep, total
 from femad.fem.linear.dissection import Dissection
 from femad.fem.linear.operator import (
     CellDofs,
@@ -26,6 +25,7 @@ from femad.fem.linear.operator import (
     assemble,
     gather,
 )
+from femad.models.tensors import keep, total
 
 Unknowns = Float[Array, " unknowns"]
 """Three displacements a node, then one pressure a cell."""
@@ -43,7 +43,7 @@ class Tangent(eqx.Module):
     compliance: Float[Array, " cells"]
     dofs: CellDofs
     fixed: Bool[Array, " unknowns"]
-    dissection: Dissection
+    dissection: Dissection | None
 
     def mv(self, vector: Unknowns) -> Unknowns:
         """The product with the whole symmetric matrix, fixed unknowns included."""
@@ -107,11 +107,11 @@ class Factors(eqx.Module):
 
 def refine(
     tangent: Tangent,
-    factors: Factors | None,
-    solver: lx.AbstractLinearSolver,
+    factors: Factors,
     rhs: Unknowns,
     start: Unknowns,
     rtol: float,
+    fresh: bool,
 ) -> tuple[Unknowns, Unknowns]:
     """Solve the free rows of `tangent x = rhs` from `start`; return `x` and `rhs - tangent x`.
 
@@ -136,14 +136,11 @@ def refine(
         x, left, _, error, _, _ = jax.lax.while_loop(lambda it: it[4], correct, carry)
         return x, left, error
 
-    left = rhs - tangent.mv(start)
-    if factors is None:
-        x, left, error = iterate(tangent.factorise(solver), start, left, fresh=True)
-    else:
-        x, left, error = iterate(factors, start, left, fresh=False)
+    x, left, error = iterate(factors, start, rhs - tangent.mv(start), fresh)
+    if not fresh:
         x, left, error = jax.lax.cond(
             eqxi.unvmap_any(error > rtol),
-            lambda: iterate(tangent.factorise(solver), x, left, fresh=True),
+            lambda: iterate(tangent.factorise(factors.solver), x, left, fresh=True),
             lambda: (x, left, error),
         )
     trusted = error <= max(rtol, 1e-7)  # round-off can stop an ill-conditioned system short

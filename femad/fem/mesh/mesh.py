@@ -1,6 +1,8 @@
 """The mesh: hexahedra, named boundaries and material phases."""
 
+import copy
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -8,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, ScalarLike
 
-from femad._arrays import as_float64, is_traced
+from femad._arrays import as_float64, is_traced, namespace
 from femad._errors import InputError, suggest
 from femad.fem.elements import hex8
 from femad.fem.mesh import checks
 from femad.fem.mesh.topology import Topology, topology_of
+from femad.models.law import positive
+from femad.models.laws.fibres import unit_vectors
 
 SIDES = {
     "left": (0, -1),
@@ -32,16 +36,22 @@ class Mesh(eqx.Module):
     """Hexahedra with their corners in meshio's order.
 
     The nodes on each side of the bounding box form the boundaries `left` and `right` (x),
-    `bottom` and `top` (y), `back` and `front` (z). `boundaries` adds or replaces names, with
-    masks or node indices. `mirror=True` solves a flat plate for its front face alone.
+    `bottom` and `top` (y), `back` and `front` (z).
+
+    Args:
+        points: The nodes' coordinates.
+        cells: The eight nodes of each cell.
+        boundaries: Adds or replaces names, with masks or node indices.
+        mirror: Whether a flat plate is solved for its front face alone.
     """
 
     points: Float[Array, "nodes 3"]
     cells: Int[Array, "cells 8"]
     boundaries: dict[str, Bool[Array, " nodes"]]
     mirror: bool = eqx.field(static=True)
-    # By phase, `cell * points + point` for each of its Gauss points that the solver uses.
-    _phases: dict[str, Int[Array, " members"]]
+    _phases: dict[str, Float[Array, "cells points"]]  # shares, at the solver's Gauss points
+    _stiffness: Float[Array, " cells"] | None
+    _frames: Float[Array, "cells 3 3"] | None
     _topology: Topology
 
     def __init__(
@@ -70,7 +80,7 @@ class Mesh(eqx.Module):
             sides = _sides(self.points if known is None else known, np.unique(cells))
             self.boundaries = jax.device_put(sides | named)
         self.mirror = mirror
-        self._phases = {}
+        self._phases, self._stiffness, self._frames = {}, None, None
         self._topology = topology_of(cells, known, mirror)
 
     @property
@@ -105,19 +115,56 @@ class Mesh(eqx.Module):
                 )
             labels = labels[:, 4:]
         phases = {
-            str(name): jax.device_put(np.flatnonzero(labels == name).astype(np.int32))
-            for name in np.unique(labels)
+            str(name): jax.device_put((labels == name).astype(float)) for name in np.unique(labels)
         }
         return eqx.tree_at(lambda mesh: mesh._phases, self, phases)
 
+    def with_stiffness(self, factors: ArrayLike) -> "Mesh":
+        """This mesh with each cell's energy multiplied by a positive factor.
+
+        `jax.grad` of a solve reaches all factors for the cost of one adjoint.
+        """
+        factors = positive(factors, "Each factor")
+        if factors.shape != (len(self.cells),):
+            raise InputError(
+                f"Give one factor for each of the {len(self.cells)} cells, not {factors.shape}."
+            )
+        return replaced(self, _stiffness=factors)
+
+    def with_fibres(self, directions: ArrayLike) -> "Mesh":
+        """This mesh with the laws' x axis along a vector, or an angle in degrees, in each cell.
+
+        Their y axis lies in the x-y plane, to the left of it. A law with `fibres=[0]` thus
+        follows the directions, and one with `fibres=[30, -30]` straddles them.
+        """
+        x = unit_vectors(directions)
+        xp = namespace(x)
+        x = xp.asarray(x)
+        if len(x) != len(self.cells):
+            raise InputError(
+                f"Give one direction for each of the {len(self.cells)} cells, not {len(x)}."
+            )
+        if self.mirror and not is_traced(x) and np.abs(x[:, 2]).max() > 1e-9:
+            raise InputError("Fibres leave the plate's plane. Build the mesh with mirror=False.")
+        y = xp.cross(np.array([[0.0, 0.0, 1.0]]), x)
+        y = xp.where(xp.abs(x[:, 2:]) < 1 - 1e-12, y, np.array([[0.0, 1.0, 0.0]]))
+        y = y / xp.linalg.norm(y, axis=1, keepdims=True)
+        return replaced(self, _frames=jax.device_put(xp.stack([x, y, xp.cross(x, y)], axis=2)))
+
+
+def replaced(mesh: Mesh, **fields: Any) -> Mesh:
+    other = copy.copy(mesh)
+    for name, value in fields.items():
+        object.__setattr__(other, name, value)
+    return other
+
 
 def phase_labels(mesh: Mesh, default: str) -> np.ndarray:
-    """The material's name at every quadrature point, in the shape (cells, 8)."""
-    labels = np.full((len(mesh.cells), 4 if mesh.mirror else 8), default, dtype=object)
-    for name, members in mesh._phases.items():
-        members = np.asarray(members)
-        labels.flat[members[members < labels.size]] = name
-    return np.tile(labels, 2 if mesh.mirror else 1)
+    """The name of the main material at every quadrature point, in the shape (cells, 8)."""
+    if not mesh._phases:
+        return np.full((len(mesh.cells), 8), default, dtype=object)
+    largest = np.argmax(np.stack(list(mesh._phases.values())), axis=0)
+    return np.tile(np.array(list(mesh._phases), dtype=object)[largest], 2 if mesh.mirror else 1)
 
 
 def extrude(

@@ -23,7 +23,7 @@ class Topology(eqx.Module):
     body: Int[Array, " solved"]  # which connected body each node is part of
     bodies: Bool[Array, " bodies"]  # false where padded
     exposed: Bool[Array, "cells 6"]  # faces on the surface
-    dissection: Dissection
+    dissection: Dissection | None  # None where no solver needs it
 
 
 _recent: OrderedDict[bytes, Topology] = OrderedDict()
@@ -57,6 +57,9 @@ def _build(cells: np.ndarray, points: np.ndarray | None, mirror: bool, depth: in
     graph = sparse.csr_array(links, shape=(len(nodes), len(nodes)))
     count, body = csgraph.connected_components(graph, directed=False)
     coordinates = _graph_coordinates(graph, body) if points is None else points[nodes]
+    order = _narrowest(corners, coordinates)
+    nodes, first, body, coordinates = (array[order] for array in (nodes, first, body, coordinates))
+    corners = np.argsort(order)[corners]
     faces = np.sort(cells[:, FACES].reshape(-1, 4), axis=1)
     _, face, uses = np.unique(faces, axis=0, return_inverse=True, return_counts=True)
     fields = (
@@ -70,6 +73,22 @@ def _build(cells: np.ndarray, points: np.ndarray | None, mirror: bool, depth: in
     )
     with jax.ensure_compile_time_eval():
         return Topology(*jax.device_put(fields))
+
+
+def _narrowest(corners: np.ndarray, coordinates: np.ndarray) -> Int[np.ndarray, " nodes"]:
+    """The order of the nodes, of a few likely ones, that gives the matrix its narrowest band."""
+    count, each = len(coordinates), corners.shape[1]
+    pairs = np.repeat(corners, each, axis=1).ravel(), np.tile(corners, each).ravel()
+    graph = sparse.csr_array((np.ones(len(pairs[0])), pairs), shape=(count, count))
+    orders = [np.arange(count), csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)]
+    for axis in range(3):
+        rounded = np.round(np.roll(coordinates, -axis, axis=1) / np.ptp(coordinates), 6)
+        side = np.flatnonzero(rounded[:, 0] == rounded[:, 0].min())
+        # Layers of cells from one side stay thin where a mesh is graded or has holes.
+        layers = csgraph.dijkstra(graph, indices=side, unweighted=True, min_only=True)
+        across = rounded[:, 1:].T[np.argsort(np.ptp(rounded[:, 1:], axis=0))]
+        orders += [np.lexsort((*across, rounded[:, 0])), np.lexsort((*across, layers))]
+    return min(orders, key=lambda order: np.ptp(np.argsort(order)[corners], axis=1).max())
 
 
 def _graph_coordinates(graph: sparse.csr_array, body: np.ndarray) -> Float[np.ndarray, "nodes 3"]:

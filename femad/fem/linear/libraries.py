@@ -1,0 +1,131 @@
+"""Factorisations by LAPACK, SuperLU and Pardiso, of matrices with one pattern."""
+
+import ctypes
+import functools
+import threading
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import cython_lapack
+from scipy.sparse.linalg import splu
+from threadpoolctl import ThreadpoolController
+
+Solve = Callable[[np.ndarray], np.ndarray]
+Factorise = Callable[[sparse.csr_array], Solve]
+"""It is given upper triangles of one pattern. Each call ends the last one's `Solve`."""
+
+# A band with more entries for each entry of the matrix is too empty to beat SuperLU.
+_WIDEST_BAND = 60
+_THREADS_PAY = 600  # from this bandwidth on
+
+
+def superlu() -> Factorise:
+    def factorise(upper: sparse.csr_array) -> Solve:
+        matrix = sparse.csc_array(upper + sparse.triu(upper, 1).T)
+        settings = {"diag_pivot_thresh": 1e-6, "options": {"SymmetricMode": True}}
+        return splu(matrix, permc_spec="MMD_AT_PLUS_A", **settings).solve
+
+    return factorise
+
+
+def banded() -> Factorise:
+    """Cholesky's method in a band whose memory is reused. SuperLU takes what it can't."""
+    band, places = None, np.zeros(0, int)
+
+    def factorise(upper: sparse.csr_array) -> Solve:
+        nonlocal band, places
+        size = len(upper.indptr) - 1
+        if band is None:
+            rows = np.repeat(np.arange(size), np.diff(upper.indptr))
+            width = int((upper.indices - rows).max()) + 1
+            if size * width > _WIDEST_BAND * len(rows):
+                return superlu()(upper)
+            band, places = np.empty((size, width)), rows * (width - 1) + upper.indices
+        own, width = band, band.shape[1]
+        own.fill(0.0)
+        own.ravel()[places] = upper.data
+        with _one_thread() if width < _THREADS_PAY else nullcontext():
+            if _lapack("dpbtrf", size, width - 1, own, width):
+                return superlu()(upper)
+
+        def solve(vector: np.ndarray) -> np.ndarray:
+            _lapack("dpbtrs", size, width - 1, 1, own, width, vector, size)
+            return vector
+
+        return solve
+
+    return factorise
+
+
+def _lapack(name: str, *arguments: int | np.ndarray) -> int:
+    """A routine on a lower triangle, and its `info`. SciPy's wrappers would hold Python's lock."""
+    info = ctypes.c_int()
+    pointers = (
+        item.ctypes.data if isinstance(item, np.ndarray) else ctypes.byref(ctypes.c_int(item))
+        for item in arguments
+    )
+    _routine(name, len(arguments) + 2)(b"L", *pointers, ctypes.byref(info))
+    return info.value
+
+
+@functools.cache
+def _routine(name: str, count: int) -> Callable:
+    capsule, api = cython_lapack.__pyx_capi__[name], ctypes.pythonapi  # pyright: ignore[reportAttributeAccessIssue]
+    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
+    open_it = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    address = open_it(("PyCapsule_GetPointer", api))(capsule, name_of(capsule))
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(address)
+
+
+_lock, _limits = threading.Lock(), []
+_blas = functools.cache(lambda: ThreadpoolController().select(internal_api="openblas"))
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """A narrow band's blocks are too small to share, and idle BLAS threads would spin on the
+    cores that XLA needs. The user's setting returns when the last such call ends."""
+    with _lock:
+        _limits.append(None if _limits else _blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _lock:
+            if (first := _limits.pop()) is not None:
+                first.restore_original_limits()
+
+
+def pardiso() -> Factorise:
+    from pypardiso.pardiso_wrapper import PyPardisoError, PyPardisoSolver  # pyright: ignore[reportMissingImports]
+
+    solver, ordered = PyPardisoSolver(mtype=-2), False  # symmetric, indefinite
+    # Own settings: METIS ordering, pivots perturbed at 1e-13, Bunch-Kaufman pivoting.
+    for index, value in {1: 1, 2: 2, 10: 13, 21: 1}.items():
+        solver.set_iparm(index, value)
+    # Pardiso crashes if it factorises on fewer threads than it ordered on.
+    mkl: Any = solver.libmkl
+    threads = mkl.MKL_Get_Max_Threads()
+
+    # pypardiso's public methods would order the same pattern afresh for each matrix.
+    def run(phase: int, upper: sparse.csr_array, vector: np.ndarray) -> np.ndarray:
+        solver.set_phase(phase)
+        before = mkl.MKL_Set_Num_Threads_Local(threads)
+        try:
+            return solver._call_pardiso(upper, vector)
+        except PyPardisoError as error:
+            raise RuntimeError(str(error)) from None
+        finally:
+            mkl.MKL_Set_Num_Threads_Local(before)
+
+    def factorise(upper: sparse.csr_array) -> Solve:
+        nonlocal ordered
+        run(22 if ordered else 12, upper, np.zeros(len(upper.indptr) - 1))
+        ordered = True
+        return functools.partial(run, 33, upper)
+
+    weakref.finalize(factorise, solver.free_memory, everything=True)
+    return factorise
