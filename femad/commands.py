@@ -16,11 +16,12 @@ from femad.lab.simulate import simulate as simulate_design
 from femad.lab.study import read_study
 from femad.learn.distil import distil as distil_law
 from femad.learn.experiments import Curve, materials_of
-from femad.learn.fit import Fit, Progress
+from femad.learn.fit import Fit
 from femad.learn.forward import programs
 from femad.learn.infer.discovery import Discovery
 from femad.learn.predict import predict as predict_experiments
 from femad.learn.start import check_trainable
+from femad.learn.training import Progress
 from femad.models.files import load, read_model, save
 from femad.models.laws.grey_box import GreyBoxCANN
 from femad.models.laws.white_box import WhiteBoxCANN
@@ -73,7 +74,7 @@ def fit(
 
 def predict(path: Path, model: Path, out: Path, *, overwrite: bool) -> None:
     started = _clocks()
-    (laws, ranges), study = read_model(model), read_study(path)
+    (laws, ranges, _), study = read_model(model), read_study(path)
     for name in (name for it in study.experiments for name in materials_of(it, study.laws)):
         if name not in laws:
             raise InputError(
@@ -131,7 +132,7 @@ def simulate(design: Path, out: Path) -> None:
 
 
 def distil(model: Path, out: Path, *, overwrite: bool) -> None:
-    laws, ranges = read_model(model)
+    laws, ranges, _ = read_model(model)
     networks = [name for name, law in laws.items() if isinstance(law, GreyBoxCANN)]
     if not networks:
         raise InputError(f"{model}: holds no grey-box law, so there is nothing to distil.")

@@ -144,7 +144,7 @@ def test_version_1_models_still_open():
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda it: it.update(version=2), "Upgrade femad"),
+        (lambda it: it.update(version=3), "Upgrade femad"),
         (lambda it: it.update(format="other"), "isn't a femad model"),
         (lambda it: it["materials"]["gent"].update(law="os.system"), "unknown"),
         (lambda it: it["materials"]["gent"]["parameters"].pop("jm"), "needs"),

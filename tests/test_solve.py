@@ -7,6 +7,7 @@ import pytest
 from helpers import distorted, fibre, pulled, relative
 
 import femad
+from femad.fem.body import Body
 from femad.fem.elements import hex8
 from femad.fem.equilibrium import Equilibrium
 from femad.models.law import isochoric
@@ -176,12 +177,12 @@ def test_tangent_is_the_hessian_of_the_energy():
     }
     rng, names = np.random.default_rng(0), np.array([*"abcabcaa", *"ccbbaabc"]).reshape(2, 8)
     mesh = distorted(femad.box((2, 1, 1), (2, 1, 1))).with_phases(names)
-    equations = jax.jit(Equilibrium)(mesh, laws, pulled(mesh, 0.0))
+    equations = jax.jit(Equilibrium)(Body(mesh), laws, pulled(mesh, 0.0))
     unknowns = 0.1 * rng.normal(size=38)
     jacobians = np.einsum("cai,qaj->cqij", mesh.points[mesh.cells], hex8.GRADIENTS)
 
     def energy(unknowns):
-        u, p = unknowns[:36].reshape(12, 3) * equations.length, unknowns[36:] * equations.modulus
+        u, p = equations.displacement(unknowns), equations.pressure(unknowns)
         F = np.eye(3)[None, None] + jnp.einsum(
             "cai,qaj,cqjk->cqik", u[mesh.cells], hex8.GRADIENTS, np.linalg.inv(jacobians)
         )
@@ -191,7 +192,7 @@ def test_tangent_is_the_hessian_of_the_energy():
                 jax.vmap(jax.vmap(isochoric))(F)
             )
         return jnp.sum(density * np.linalg.det(jacobians)) / (
-            equations.modulus * equations.length**3
+            equations.modulus * equations.body.length**3
         )
 
     assert (

@@ -14,6 +14,7 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 import femad
+from femad.fem.body import Body
 from femad.fem.equilibrium import Equilibrium
 from femad.fem.linear.host_solvers import default_solver
 
@@ -26,6 +27,7 @@ HAS_PARDISO = importlib.util.find_spec("pypardiso") is not None
     "options",
     [
         {"linear_solver": femad.SuperLU()},
+        {"linear_solver": femad.NestedDissection()},
         {"linear_solver": lx.Cholesky()},
         {"linear_solver": lx.CG(rtol=1e-10, atol=1e-13)},
         {"root_finder": optx.Newton(rtol=1e-11, atol=1e-11)},
@@ -37,16 +39,14 @@ def test_other_solvers_agree(options):
     expected, found = (femad.solve(MESH, LAW, pulled(MESH, 0.5), **it) for it in ({}, options))
     assert relative(found.displacement, expected.displacement) < 1e-8
     assert relative(found.reactions, expected.reactions) < 1e-8
-    assert (
-        found.stats.linear_solver
-        == type(options.get("linear_solver", femad.NestedDissection())).__name__
-    )
+    assert found.stats.linear_solver == type(options.get("linear_solver", femad.Banded())).__name__
 
 
 @pytest.mark.parametrize(
     "name",
     [
         "NestedDissection",
+        "Banded",
         "SuperLU",
         pytest.param("Pardiso", marks=pytest.mark.skipif(not HAS_PARDISO, reason="no Pardiso")),
     ],
@@ -58,7 +58,7 @@ def test_direct_solvers_take_indefinite_matrices(name):
 
     @jax.jit
     def solved(pressure, vector):
-        equations = Equilibrium(mesh, LAW, pulled(mesh, 0.0))
+        equations = Equilibrium(Body(mesh), LAW, pulled(mesh, 0.0))
         operator = (
             equations.tangent(equations.unknowns(0 * mesh.points, jnp.full(84, pressure)))
             .factorise(solver)
@@ -77,7 +77,7 @@ def test_a_large_block_gets_pardiso_where_it_is_installed():
     small, large = (
         default_solver(femad.box((1, 1, 1), (n, n, n))._topology.dissection) for n in (6, 24)
     )
-    assert isinstance(small, femad.NestedDissection)
+    assert isinstance(small, femad.Banded)
     assert isinstance(large, femad.Pardiso if HAS_PARDISO else femad.NestedDissection)
 
 

@@ -18,7 +18,8 @@ from femad.lab.specimen import Prepared, prepare
 from femad.lab.toml_files import read_toml
 from femad.learn.distil import pretrained
 from femad.learn.experiments import Experiment, as_list, materials_of
-from femad.learn.fit import Fit, Progress, fit
+from femad.learn.fit import Fit, fit
+from femad.learn.training import Progress
 from femad.models.law import AbstractLaw
 from femad.models.laws.classical import MooneyRivlin
 from femad.models.laws.grey_box import GreyBoxCANN

@@ -9,7 +9,6 @@ from femad.learn.space import Parameters
 from femad.models.coverage import TESTS, Range
 from femad.models.homogeneous import nominal_stress
 from femad.models.law import ONLY_MATERIAL, AbstractLaw
-from femad.models.laws.white_box import TERMS, WhiteBoxCANN
 
 
 def distil(
@@ -21,8 +20,16 @@ def distil(
 ) -> Fit:
     """Fit `student` to `teacher`'s stress in uniaxial, pure shear and equibiaxial tension.
 
-    `stretch` is the largest one, or a fit's `trained_range[material]`. This turns a grey-box
-    law into a formula, and pre-trains a network on a classical law.
+    This turns a grey-box law into a formula, and pre-trains a network on a classical law.
+
+    Args:
+        teacher: The law to imitate.
+        student: The starting law.
+        stretch: The largest one, or a fit's `trained_range[material]`.
+        discover: As in `fit`.
+
+    Returns:
+        The student's fit to those curves.
     """
     curves = []
     for mode in TESTS:
@@ -40,8 +47,7 @@ def pretrained(network: AbstractLaw, teacher: AbstractLaw, stretch: float) -> Ab
     trace = 0.01 * space.scaled(space.start, float(teacher.shear_modulus / network.shear_modulus))
     faint = space.is_modulus & (np.abs(taught) < np.abs(trace))
     values = np.where(faint, trace, taught)
-    if isinstance(network, WhiteBoxCANN):  # a faint term keeps its first, gentle rate
-        values[len(TERMS) :] = np.where(
-            faint[1 : len(TERMS) : 2], space.start[len(TERMS) :], values[len(TERMS) :]
-        )
+    for slot in space.slots:  # a faint term keeps its first, gentle shape
+        if faint[slot.weight]:
+            values[list(slot.shapes)] = space.start[list(slot.shapes)]
     return space.law(ONLY_MATERIAL, values)

@@ -13,18 +13,29 @@ from femad._errors import InputError, suggest
 from femad.fem.boundary import BoundaryConditions, step_count
 from femad.fem.mesh.mesh import Mesh
 from femad.fem.step import State
+from femad.learn.forward.curves import Test
 from femad.learn.observations import AbstractObservation
-from femad.models.homogeneous import Mode, checked_stretches
+from femad.models.homogeneous import Mode, checked_stretches, checked_times
 from femad.models.law import AbstractLaw
 
 Role = Literal["train", "test"]
 
 
+def _optional(values: ArrayLike | Sequence[float] | None) -> np.ndarray | None:
+    return None if values is None else np.atleast_1d(np.asarray(values, dtype=float))
+
+
 class Specimen(eqx.Module):
     """A body, its load path, and what was measured along it.
 
-    A mesh without phases is made of `material`, which may be left out if there is only one.
-    A specimen whose `role` is `"test"` is predicted, and never trained on.
+    Args:
+        name: Each experiment needs its own.
+        mesh: The body.
+        bc: Its supports and loads, with one load step for each measurement.
+        observations: What was measured, such as `Forces` and `Displacements`.
+        role: A `"test"` specimen is predicted, and never trained on.
+        material: What a mesh without phases is made of. Leave it out if there is only one.
+        time: When each load step is reached, in seconds from rest. A relaxing law needs it.
     """
 
     name: str = eqx.field(static=True)
@@ -33,6 +44,9 @@ class Specimen(eqx.Module):
     observations: Sequence[AbstractObservation]
     role: Role = eqx.field(default="train", kw_only=True, static=True)
     material: str | None = eqx.field(default=None, kw_only=True, static=True)
+    time: Float[np.ndarray, " steps"] | None = eqx.field(
+        default=None, kw_only=True, converter=_optional
+    )
 
     @property
     def steps(self) -> int:
@@ -43,6 +57,8 @@ class Specimen(eqx.Module):
         nodal, cells = np.zeros(self.mesh.points.shape), np.zeros(len(self.mesh.cells))
         if self.bc.fixed.shape != nodal.shape:
             raise InputError(f'Specimen "{self.name}": its boundary conditions fit another mesh.')
+        if self.time is not None:
+            checked_times(self.time, self.steps)
         for it in self.observations:
             place = f'Specimen "{self.name}", {it.name}'
             one = eqx.filter_eval_shape(type(it).predict, it, State(nodal, cells, nodal))  # pyright: ignore[reportArgumentType]
@@ -55,7 +71,22 @@ class Specimen(eqx.Module):
 
 
 class Curve(eqx.Module):
-    """Nominal stress against stretch (or amount of shear) in a homogeneous test."""
+    """Nominal stress against stretch (or amount of shear) in a homogeneous test.
+
+    Args:
+        name: Each experiment needs its own.
+        mode: As in `nominal_stress`. A `"biaxial"` curve has two columns of stretch and stress.
+        stretch: Its points, in their order in time.
+        stress: The force per undeformed area at each.
+        role: A `"test"` curve is predicted, and never trained on.
+        material: Leave it out if there is only one.
+        weight: Multiplies its part of the loss.
+        noise: The stress's standard deviation. It replaces the normalisation.
+        axes: As in `nominal_stress`.
+        time: Of each point, in seconds from rest. A relaxing law needs it.
+        lateral: The measured stretch along the free axis that `axes` doesn't name, or NaN.
+        relative: Whether each point counts by its relative error, which favours the start.
+    """
 
     name: str = eqx.field(static=True)
     mode: Mode = eqx.field(static=True)
@@ -65,6 +96,10 @@ class Curve(eqx.Module):
     material: str | None = eqx.field(static=True)
     weight: float
     noise: float | None
+    axes: str = eqx.field(static=True)
+    time: Float[np.ndarray, " points"] | None
+    lateral: Float[np.ndarray, " points"] | None
+    relative: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -77,21 +112,43 @@ class Curve(eqx.Module):
         material: str | None = None,
         weight: float = 1.0,
         noise: float | None = None,
+        axes: str = "xy",
+        time: ArrayLike | list[float] | None = None,
+        lateral: ArrayLike | list[float] | None = None,
+        relative: bool = False,
     ):
         self.name, self.mode, self.role, self.material = name, mode, role, material
         self.weight, self.noise = weight, noise
+        self.axes, self.time, self.lateral, self.relative = (
+            axes,
+            _optional(time),
+            _optional(lateral),
+            relative,
+        )
         _check_role(name, role)
         try:
-            self.stretch = np.asarray(checked_stretches(mode, stretch))
+            self.stretch = np.asarray(checked_stretches(mode, stretch, axes))
             self.stress = jax.device_get(as_float64(stress, "stress"))
+            if self.time is not None:
+                checked_times(self.time, len(self.stretch))
         except InputError as error:
             raise InputError(f'Curve "{name}": {error}') from None
-        if self.stretch.ndim != 1 or self.stretch.shape != self.stress.shape:
+        if self.stretch.ndim != 1 + (mode == "biaxial") or self.stretch.shape != self.stress.shape:
             raise InputError(
                 f'Curve "{name}": stretch and stress must be lists of one length, but have the '
                 f"shapes {self.stretch.shape} and {self.stress.shape}."
             )
         _check_values(f'Curve "{name}"', self.stress, weight, noise)
+        if self.lateral is not None and (
+            self.lateral.shape != self.stretch.shape[:1] or (self.lateral <= 0).any()
+        ):
+            raise InputError(
+                f'Curve "{name}": lateral must list a positive stretch for each point.'
+            )
+
+    @property
+    def _test(self) -> Test:
+        return Test(self.mode, self.stretch, self.axes, self.time, self.lateral is not None)
 
 
 Experiment = Specimen | Curve
@@ -116,6 +173,13 @@ def materials_of(experiment: Experiment, laws: Mapping[str, AbstractLaw]) -> lis
                 f'"{experiment.name}" is made of "{name}", which has no law. {suggest(name, laws)}'
             )
     return names
+
+
+def labels_of(specimen: Specimen) -> list[str]:
+    """A name of its own for each observation: "force", "force 2" and so on."""
+    names = [observation.name for observation in specimen.observations]
+    counts = [names[: index + 1].count(name) for index, name in enumerate(names)]
+    return [name if count == 1 else f"{name} {count}" for name, count in zip(names, counts)]
 
 
 def as_list(experiments: Experiment | Sequence[Experiment]) -> list[Experiment]:

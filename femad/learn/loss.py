@@ -11,15 +11,18 @@ from femad._errors import InputError, suggest
 
 Normalise = Literal["total", "step", "none"]
 
+_RELATIVE_FLOOR = 0.01  # of the largest stress: about what a load cell resolves
+
 
 class Loss(eqx.Module):
     """How misfits add up.
 
-    - `normalise`: divide each observation by its norm over all steps (`"total"`), by its norm at
-      each step (`"step"`), or by nothing (`"none"`). A stated noise level takes its place.
-    - `robust`: let misfits far beyond the typical one grow only logarithmically.
-    - `l1`: penalise the terms' contributions to the energy at the largest deformation.
-    - `l2`: penalise the squared parameters, with moduli in units of the first shear modulus.
+    Args:
+        normalise: Divide each observation by its norm over all steps (`"total"`), by its norm at
+            each step (`"step"`), or by nothing (`"none"`). A stated noise level takes its place.
+        robust: Let misfits far beyond the typical one grow only logarithmically.
+        l1: Penalise the terms' contributions to the energy at the largest deformation.
+        l2: Penalise the squared parameters, with moduli in units of the first shear modulus.
     """
 
     normalise: Normalise = "total"
@@ -40,8 +43,9 @@ class Misfit:
 
     name: str
     measured: Float[np.ndarray, "steps values"]
-    scale: Float[np.ndarray, " steps"]
+    scale: Float[np.ndarray, "steps #values"]
     noise: float | None
+    origin: float = 0.0  # the value at rest
     knee: float = 1e100  # where a robust loss bends away from the square
 
     def residual(self, predicted: np.ndarray, step: int) -> np.ndarray:
@@ -63,14 +67,24 @@ class Misfit:
     @property
     def size(self) -> float:
         """The loss of a prediction of zero."""
-        return float(np.nansum((self.scale[:, None] * self.measured) ** 2) / 2)
+        return float(np.nansum((self.scale * (self.measured - self.origin)) ** 2) / 2)
 
 
 def make_misfit(
-    name: str, measured: np.ndarray, weight: float, noise: float | None, loss: Loss
+    name: str,
+    measured: np.ndarray,
+    weight: float,
+    noise: float | None,
+    loss: Loss,
+    relative: bool = False,
 ) -> Misfit:
     measured = measured.reshape(len(measured), -1)
     squares = np.nansum(measured**2, axis=1)
+    if relative and noise is None:
+        sizes = np.hypot(np.nan_to_num(measured), _RELATIVE_FLOOR * np.nanmax(np.abs(measured)))
+        return Misfit(
+            name, measured, np.sqrt(weight / np.nansum((measured / sizes) ** 2)) / sizes, None
+        )
     if noise is not None:
         norms = np.full(len(measured), noise**2)
     elif loss.normalise == "total":
@@ -79,4 +93,4 @@ def make_misfit(
         norms = len(measured) * (squares + 1e-4 * squares.mean())
     else:
         norms = np.ones(len(measured))
-    return Misfit(name, measured, np.sqrt(weight / norms), noise)
+    return Misfit(name, measured, np.sqrt(weight / norms)[:, None], noise)

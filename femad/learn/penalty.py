@@ -8,10 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from femad.learn.loss import Loss
-from femad.learn.optimise.response import Deformations
 from femad.learn.space import Parameters
 from femad.models import parameters
-from femad.models.law import AbstractLaw, isochoric
+from femad.models.law import AbstractLaw, Reach, isochoric
 from femad.models.parameters import Vector
 
 
@@ -26,10 +25,11 @@ class Penalty:
         self.references: dict[str, tuple[np.ndarray, float]] = {}
         self.units = np.ones(len(space.start))
 
-    def calibrate(self, values: Vector, samples: Mapping[str, Deformations]) -> None:
+    def calibrate(self, values: Vector, reaches: Mapping[str, Reach]) -> None:
         for name in self.space.trained if self.l1 or self.l2 else ():
             own, law = self.space.slices[name], self.space.law(name, values)
-            largest = samples[name][np.argmax(np.sum(samples[name] ** 2, axis=(1, 2)))]
+            samples = reaches[name].deformations
+            largest = samples[np.argmax(np.sum(samples**2, axis=(1, 2)))]
             self.references[name] = largest, float(_energy(values[own], law, largest)[0])
             self.units[own] = np.where(self.space.is_modulus[own], float(law.shear_modulus), 1.0)
 

@@ -10,11 +10,21 @@ from jaxtyping import Float
 from femad._arrays import require_float64, with_array_leaves
 from femad.fem.step import State
 from femad.learn.experiments import Curve, Experiment, Specimen, as_list, materials_of
-from femad.learn.forward.runs import Laws, Simulation, sharing_cores, simulations, solve_all
+from femad.learn.forward.curves import Bench
+from femad.learn.forward.runs import (
+    Laws,
+    Outcome,
+    Path,
+    Simulation,
+    sharing_cores,
+    simulations,
+    solve_all,
+)
 from femad.learn.forward.solver import AbstractForwardSolver, FiniteElements
-from femad.models import coverage
-from femad.models.homogeneous import nominal_stress
-from femad.models.law import Model, as_laws
+from femad.learn.problem import bench_for
+from femad.models import coverage, parameters
+from femad.models.homogeneous import deformations
+from femad.models.law import AbstractLaw, Model, as_laws
 
 _KEPT_STATES = 4000  # for each material, of a specimen's quadrature points over all steps
 
@@ -22,30 +32,57 @@ _KEPT_STATES = 4000  # for each material, of a specimen's quadrature points over
 class Prediction(NamedTuple):
     """What the laws say of one experiment. Steps that couldn't be solved are NaN.
 
-    - `values`: an array for each observation, shaped like its measurements; or a curve's stress.
-    - `state`: a specimen's fields, with a leading axis of steps.
-    - `invariants`: by material, a sample of the states that occur.
-    - `failure`: why a step couldn't be solved.
+    Attributes:
+        experiment: The specimen or the curve.
+        values: An array for each observation, shaped like its measurements. Of a curve, the
+            stress, and then the lateral stretch if that was measured.
+        state: A specimen's fields, with a leading axis of steps.
+        invariants: By material, a sample of the states that occur: `I1`, `I2`, then `J` and
+            each fibre's `I4` where the law has them.
+        failure: Why a step couldn't be solved.
     """
 
     experiment: Experiment
     values: tuple[np.ndarray, ...]
     state: State | None
-    invariants: dict[str, Float[np.ndarray, "steps samples 2"]]
+    invariants: dict[str, Float[np.ndarray, "steps samples kinds"]]
     failure: str | None = None
 
     @property
     def errors(self) -> dict[str, float]:
-        """`|predicted - measured| / |measured|` by observation name; a curve's is "stress"."""
-        if isinstance(self.experiment, Curve):
-            return {"stress": relative_error(self.values[0], self.experiment.stress)}
-        pairs = list(zip(self.experiment.observations, self.values))
-        return {it.name: relative_error(values, it.measured) for it, values in pairs[::-1]}
+        """`|predicted - measured| / |measured|`, over all observations of each name together.
+
+        A curve's are "stress", and "lateral" for its lateral strain.
+        """
+        groups: dict[str, list[np.ndarray]] = {}
+        for (name, measured, rest), predicted in zip(self._measured, self.values):
+            groups.setdefault(name, []).append(
+                np.stack([predicted.ravel(), measured.ravel()]) - rest
+            )
+        return {name: relative_error(*np.hstack(pairs)) for name, pairs in groups.items()}
+
+    @property
+    def r2(self) -> list[float]:
+        """A curve's coefficient of determination, for each column of stress."""
+        if not isinstance(self.experiment, Curve):
+            return []
+        measured = self.experiment.stress.reshape(len(self.experiment.stress), -1)
+        gaps = np.sum((self.values[0].reshape(measured.shape) - measured) ** 2, axis=0)
+        with np.errstate(all="ignore"):
+            return (1 - gaps / np.sum((measured - measured.mean(axis=0)) ** 2, axis=0)).tolist()
+
+    @property
+    def _measured(self) -> list[tuple[str, np.ndarray, float]]:
+        if isinstance(curve := self.experiment, Curve):
+            return [("stress", curve.stress, 0.0)] + (
+                [] if curve.lateral is None else [("lateral", curve.lateral, 1.0)]
+            )
+        return [(seen.name, seen.measured, 0.0) for seen in curve.observations]
 
     def outside(self, trained_range: Mapping[str, coverage.Range]) -> Float[np.ndarray, " steps"]:
         """At each step or curve point, the share of the body that is outside the trained range."""
         shares = [
-            coverage.is_outside(trained_range[name], np.nan_to_num(states, nan=3.0).reshape(-1, 2))
+            coverage.is_outside(trained_range[name], states.reshape(-1, states.shape[2]))
             .reshape(states.shape[:2])
             .mean(axis=1)
             if name in trained_range
@@ -69,14 +106,20 @@ def predict(
     *,
     solver: AbstractForwardSolver = FiniteElements(),
 ) -> dict[str, Prediction]:
-    """Run the experiments with these laws, and return the predictions by name.
+    """Run the experiments with these laws.
 
-    A specimen that can't be solved doesn't stop the others: look at its `failure`.
+    Args:
+        model: A law, or a dict of laws by material name.
+        experiments: Specimens and curves, of any role.
+        solver: What solves the specimens.
+
+    Returns:
+        The predictions by name. One that fails doesn't stop the others: look at its `failure`.
     """
     laws, experiments = checked(model, experiments)
     runs = simulations([it for it in experiments if isinstance(it, Specimen)], laws, solver)
     with sharing_cores(runs):
-        return predictions(laws, experiments, runs)
+        return predictions(laws, experiments, runs, {})
 
 
 def checked(
@@ -95,26 +138,45 @@ def checked(
 
 
 def predictions(
-    laws: Laws, experiments: Sequence[Experiment], runs: Sequence[Simulation]
+    laws: Laws,
+    experiments: Sequence[Experiment],
+    runs: Sequence[Simulation],
+    solved: Mapping[str, Path],
 ) -> dict[str, Prediction]:
-    """The runs are left holding the states that were found."""
-    found = {}
-    for run, outcomes in zip(runs, solve_all(runs, laws)):
-        run.states = {step: it for step, it in outcomes.items() if not isinstance(it, str)}
-        failure = next((it for it in outcomes.values() if isinstance(it, str)), None)
-        found[run.specimen.name] = _of_specimen(run, failure)
-    for it in experiments:
-        if isinstance(it, Curve):
-            (name,) = materials_of(it, laws)
-            stress = np.asarray(nominal_stress(laws[name], it.mode, it.stretch))
-            states = {name: coverage.mode_invariants(it.mode, it.stretch)[:, None]}
+    """`solved` has the states of specimens that need no solve."""
+    unsolved = [run for run in runs if run.specimen.name not in solved]
+    names = [run.specimen.name for run in unsolved]
+    outcomes = dict(zip(names, solve_all(unsolved, laws, [{}] * len(unsolved))))
+    outcomes |= {name: Outcome(path, None) for name, path in solved.items()}
+    found = {
+        run.specimen.name: _of_specimen(run, laws, outcomes[run.specimen.name]) for run in runs
+    }
+    for name, law in laws.items():
+        curves = [
+            e for e in experiments if isinstance(e, Curve) and materials_of(e, laws) == [name]
+        ]
+        rows = iter(bench_for(law, curves)(parameters.flatten(law)) if curves else ())
+        for curve in curves:
+            values = tuple(next(rows)[0] for _ in range(1 + (curve.lateral is not None)))
             failure = None
-            if not np.isfinite(stress).all():
-                failure = (
-                    f'Curve "{it.name}": the law has no finite stress at some of these stretches.'
-                )
-            found[it.name] = Prediction(it, (stress,), None, states, failure)
-    return {it.name: found[it.name] for it in experiments}
+            if not np.isfinite(values[0]).all():
+                failure = f'Curve "{curve.name}": the law has no finite stress at some stretches.'
+            states = coverage.states_of(law, settled_deformations(law, curve))[:, None]
+            found[curve.name] = Prediction(curve, values, None, {name: states}, failure)
+    return {experiment.name: found[experiment.name] for experiment in experiments}
+
+
+def settled_deformations(law: AbstractLaw, curve: Curve) -> np.ndarray:
+    """With the volume that the law gives them in a slow test."""
+    F = np.array(deformations(*curve._test[:3]))
+    if law._bulk is not None and curve.mode != "simple-shear":
+        bench = Bench(law, [curve._test._replace(with_lateral=True)], in_time=False)
+        free = bench.states.free
+        lateral = np.nan_to_num(bench(parameters.flatten(law))[1][0], nan=1.0)
+        F[:, range(3), range(3)] = np.where(
+            free, lateral[:, None], np.diagonal(F, axis1=1, axis2=2)
+        )
+    return F
 
 
 def trained_ranges(found: Mapping[str, Prediction]) -> dict[str, coverage.Range]:
@@ -125,14 +187,14 @@ def trained_ranges(found: Mapping[str, Prediction]) -> dict[str, coverage.Range]
             own = coverage.trained_range(
                 states[np.isfinite(states[..., 0])], states.shape[1] // 100
             )
-            ranges[name] = {mode: max(it, ranges.get(name, own)[mode]) for mode, it in own.items()}
+            ranges[name] = coverage.united(own, ranges.get(name, own))
     return ranges
 
 
-def _of_specimen(run: Simulation, failure: str | None) -> Prediction:
+def _of_specimen(run: Simulation, laws: Laws, outcome: Outcome) -> Prediction:
     steps = run.specimen.steps
     lost = State._make(field * np.nan for field in run.rest)
-    states = [run.states.get(step, lost) for step in range(steps)]
+    states = [outcome.states.get(step, lost) for step in range(steps)]
     values = tuple(np.stack(each) for each in zip(*map(run.observe, states)))
     invariants: dict[str, list[np.ndarray]] = {name: [] for name in run.materials}
     for state in states:
@@ -141,8 +203,8 @@ def _of_specimen(run: Simulation, failure: str | None) -> Prediction:
                 : max(400, _KEPT_STATES // steps)
             ]
             with np.errstate(invalid="ignore"):
-                invariants[name].append(coverage.invariants_of(gradients[chosen]))
-    nodes, cells = run.sizes
-    fields = (np.stack(field)[:, :size] for field, size in zip(zip(*states), (nodes, cells, nodes)))
-    stacked = {name: np.stack(each) for name, each in invariants.items()}
+                invariants[name].append(coverage.states_of(laws[name], gradients[chosen]))
+    fields = map(np.stack, zip(*(run.resized(state, padded=False) for state in states)))
+    failure = None if outcome.failure is None else str(outcome.failure)
+    stacked = {name: np.stack(each) for name, each in invariants.items() if each}
     return Prediction(run.specimen, values, State(*fields), stacked, failure)  # pyright: ignore[reportArgumentType]

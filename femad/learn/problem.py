@@ -1,47 +1,63 @@
-"""The training problem: the loss as a function of the parameters, and its linearisation."""
+"""The training problem: the loss as a function of the parameters."""
 
+import copy
+import functools
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from femad._errors import SolveError
+from femad._errors import InputError
 from femad.fem.boundary import is_loaded
 from femad.fem.step import State
-from femad.learn.experiments import Curve, Experiment, Specimen, materials_of
-from femad.learn.forward import workers
-from femad.learn.forward.runs import Laws, Simulation, is_thread_safe, simulations, solve_all
+from femad.learn.experiments import Curve, Experiment, Specimen, labels_of, materials_of
+from femad.learn.forward import samples
+from femad.learn.forward.curves import Bench
+from femad.learn.forward.runs import (
+    Laws,
+    Path,
+    Simulation,
+    independent_steps,
+    simulations,
+    solve_all,
+)
 from femad.learn.forward.solver import AbstractForwardSolver
 from femad.learn.loss import Loss, Misfit, make_misfit
-from femad.learn.observations import AbstractField, AbstractObservation
-from femad.learn.optimise import response
-from femad.learn.optimise.response import SAMPLES, Basis, Deformations
 from femad.learn.penalty import Penalty
-from femad.learn.space import Mask, Parameters
-from femad.learn.surface import patches
-from femad.models import coverage, homogeneous, parameters
-from femad.models.parameters import Vector
+from femad.learn.space import Parameters
+from femad.models import homogeneous
+from femad.models.law import AbstractLaw, Reach
+from femad.models.parameters import Mask, Vector
 
 Losses = dict[str, float]
-States = list[dict[int, State]]
+
+_LEAST_LATERAL_STRAIN = 0.05  # a foam has next to none, and its noise must not rule the fit
 
 
-class Block(NamedTuple):
-    """One observation's Gauss-Newton terms, in the coordinates of the bases.
+class Evaluation(NamedTuple):
+    """The training experiments under one set of parameters. Nothing changes it afterwards.
 
-    A field's gradient is kept by region, which shows how its errors are correlated.
+    Attributes:
+        values: The parameters of all materials, as one vector.
+        states: Each specimen's state at each load step.
+        losses: Each term of the loss, by name.
     """
 
-    matrix: Float[np.ndarray, "k k"]
-    gradients: Float[np.ndarray, "steps regions k"]
-    slopes: Float[np.ndarray, "steps k"]  # of the first predicted value
-    losses: Float[np.ndarray, " steps"]
+    values: Vector
+    states: Sequence[Path]
+    losses: Losses
+
+    @property
+    def loss(self) -> float:
+        return sum(self.losses.values())
 
 
 class Problem:
+    """What `fit` hands to an optimiser, which needs only `evaluate`, `gradient` and `free`."""
+
     def __init__(
         self,
         laws: Laws,
@@ -50,221 +66,209 @@ class Problem:
         solver: AbstractForwardSolver,
         frozen: Collection[str] = (),
     ):
-        self.parameters, self.loss = Parameters(laws, frozen), loss
-        self.experiments = experiments
-        self.all_runs = simulations(
-            [it for it in experiments if isinstance(it, Specimen)], laws, solver
-        )
-        self.runs = [run for run in self.all_runs if run.specimen.role == "train"]
-        self.curves = [it for it in experiments if isinstance(it, Curve) and it.role == "train"]
-        self.material = {it.name: materials_of(it, laws)[0] for it in experiments}
-        self.misfits = {it.name: _misfits(it, loss) for it in experiments}
-        self.penalty = Penalty(self.parameters, loss)
+        self._space, self._loss, self._experiments = Parameters(laws, frozen), loss, experiments
+        specimens = [e for e in experiments if isinstance(e, Specimen)]
+        self._all_runs = simulations(specimens, laws, solver)
+        self._runs = [run for run in self._all_runs if run.specimen.role == "train"]
+        self._curves: dict[str, list[Curve]] = {}
+        for curve in (e for e in experiments if isinstance(e, Curve) and e.role == "train"):
+            self._curves.setdefault(materials_of(curve, laws)[0], []).append(curve)
+        self._benches = {name: bench_for(laws[name], own) for name, own in self._curves.items()}
+        self._misfits = {e.name: _misfits(e, loss) for e in experiments}
+        self._training = [
+            m for e in experiments if e.role == "train" for m in self._misfits[e.name]
+        ]
+        self._penalty = Penalty(self._space, loss)
+        self._size = sum(misfit.size for misfit in self._training)
+        self.free: Mask = self._space.free
+        """Which entries of the parameters may change."""
 
-    @property
-    def training_misfits(self) -> list[Misfit]:
+    def evaluate(self, values: Vector, near: Evaluation | None = None) -> Evaluation:
+        """Solve every training specimen, starting from the states of `near`.
+
+        Raises:
+            SolveError: If any load step fails.
+        """
+        guesses = [{}] * len(self._runs) if near is None else near.states
+        outcomes = solve_all(self._runs, self._space.laws(values), guesses, give_up=True)
+        for outcome in outcomes:
+            if outcome.failure is not None:
+                raise outcome.failure
+        return self._judged(values, [outcome.states for outcome in outcomes])
+
+    def gradient(self, at: Evaluation) -> Vector:
+        """The loss's gradient by the parameters, by the adjoint method."""
+        residual, jacobian = self._plain_residual(at.values)
+        gradient = residual @ jacobian
+        for run, path in zip(self._runs, at.states):
+            for steps in independent_steps(run):
+                gradient = gradient + self._step_gradient(run, steps, at.values, path)[1]
+        return gradient * self.free
+
+    def _restricted(self, free: Mask) -> "Problem":
+        other = copy.copy(self)
+        other.free = free
+        return other
+
+    def _judged(self, values: Vector, states: Sequence[Path]) -> Evaluation:
+        losses = {
+            misfit.name: float(
+                sum(np.sum(misfit.residual(row, i) ** 2) for i, row in enumerate(rows)) / 2
+            )
+            for misfit, rows in zip(self._training, self._predictions(values, states))
+        }
+        return Evaluation(values, states, losses | self._penalty.losses(values))
+
+    def _predictions(self, values: Vector, states: Sequence[Path]) -> list[np.ndarray]:
+        """What each training misfit predicts, with a leading axis of steps."""
+        found = {misfit.name: row[None] for misfit, row, _ in self._curve_predictions(values)}
+        for run, path in zip(self._runs, states):
+            names = [misfit.name for misfit in self._misfits[run.specimen.name]]
+            found |= zip(names, map(np.stack, zip(*map(run.observe, path.values()))))
+        return [found[misfit.name] for misfit in self._training]
+
+    def _curve_predictions(self, values: Vector) -> list[tuple[Misfit, np.ndarray, np.ndarray]]:
+        found = []
+        for name, bench in self._benches.items():
+            own = self._space.slices[name]
+            misfits = [
+                misfit for curve in self._curves[name] for misfit in self._misfits[curve.name]
+            ]
+            for misfit, (predicted, slopes) in zip(misfits, bench(values[own])):
+                jacobian = np.zeros((len(slopes), len(values)))
+                jacobian[:, own] = slopes
+                found.append((misfit, predicted, jacobian))
+        return found
+
+    def _curve_residuals(self, values: Vector) -> list[tuple[Misfit, np.ndarray, np.ndarray]]:
         return [
-            term for it in self.experiments if it.role == "train" for term in self.misfits[it.name]
+            (misfit, misfit.residual(row, 0), misfit.slope(row, 0)[:, None] * jacobian)
+            for misfit, row, jacobian in self._curve_predictions(values)
         ]
 
-    def solve(self, values: Vector) -> States:
-        """The training specimens' states. Raises `SolveError` if any step fails."""
-        outcomes = solve_all(self.runs, self.parameters.laws(values), give_up=True)
-        for outcome in (it for steps in outcomes for it in steps.values()):
-            if isinstance(outcome, str):
-                raise SolveError(outcome)
-        return outcomes  # pyright: ignore[reportReturnType]
+    def _plain_residual(self, values: Vector) -> tuple[np.ndarray, np.ndarray]:
+        """All that needs no finite element solve: the curves and the penalties."""
+        parts = [part[1:] for part in self._curve_residuals(values)] + [
+            self._penalty.residual(values)
+        ]
+        residuals, jacobians = zip(*parts)
+        return np.concatenate(residuals), np.concatenate(jacobians)
 
-    def scaled(self, values: Vector, states: States, factor: float) -> tuple[Vector, States]:
-        """Laws that are `factor` times as stiff. See `scales_exactly` for their states."""
+    def _step_gradient(
+        self, run: Simulation, steps: range, values: Vector, guesses: Path
+    ) -> tuple[Losses, Vector, Path]:
+        """The losses of some load steps, their gradient, and the states."""
+        laws, rest = eqx.partition(self._space.laws(values), eqx.is_inexact_array)
+        predicted, pullback, states = jax.vjp(
+            lambda laws: run.traced(run.mesh, eqx.combine(laws, rest), steps, guesses),
+            laws,
+            has_aux=True,
+        )
+        losses, cotangents = weigh(self._misfits[run.specimen.name], predicted, steps)
+        path = dict(zip(steps, map(State._make, zip(*jax.device_get(states)))))
+        return losses, self._space.flatten(pullback(cotangents)[0]), path
+
+    def _scaled(self, at: Evaluation, factor: float) -> Evaluation:
+        """With laws that are `factor` times as stiff. See `_scaling` for when it is right."""
 
         def stiffer(state: State) -> State:
             return State(state.displacement, factor * state.pressure, factor * state.reactions)
 
-        states = [{step: stiffer(state) for step, state in own.items()} for own in states]
-        return self.parameters.scaled(values, factor), states
+        states = [{step: stiffer(state) for step, state in path.items()} for path in at.states]
+        return self._judged(self._space.scaled(at.values, factor), states)
 
-    @property
-    def is_scalable(self) -> bool:
-        """Whether scaling the moduli scales every shear stress, and the load with them."""
-        space = self.parameters
-        return not any(is_loaded(run.bc) for run in self.runs) and all(
-            name in space.trained and space.free[space.slices[name]].any() and law.moduli
-            for name, law in space.templates.items()
-        )
+    def _scaling(self, values: Vector) -> tuple[bool, bool]:
+        """Whether scaling the moduli scales every shear stress, and whether the pressures too.
 
-    @property
-    def scales_exactly(self) -> bool:
-        """A bulk modulus isn't scaled, so with one the scaled states are only a good guess."""
-        laws = self.parameters.templates.values()
-        return self.is_scalable and all(law.bulk_modulus is None for law in laws)
-
-    def accept(self, states: States) -> None:
-        """Start later solves from these states."""
-        for run, own in zip(self.runs, states):
-            run.states = own
-
-    def predictions(self, values: Vector, states: States) -> list[np.ndarray]:
-        """What each of `training_misfits` predicts, with a leading axis of steps."""
-        found = {it.name: [self.curve_stress(it, values)[0][None]] for it in self.curves}
-        for run, own in zip(self.runs, states):
-            steps = [run.observe(state) for state in own.values()]
-            found[run.specimen.name] = [np.stack(each) for each in zip(*steps)]
-        return [each for it in self.experiments if it.role == "train" for each in found[it.name]]
-
-    def losses(self, values: Vector, states: States) -> Losses:
-        losses = {
-            term.name: sum(
-                np.sum(term.residual(row, step) ** 2) / 2 for step, row in enumerate(rows)
+        A law may hold any of its moduli constant, so this is tried, not assumed.
+        """
+        if not self._runs or any(is_loaded(run.bc) for run in self._runs):
+            return False, False
+        used = {name for run in self._runs for name in run.materials}
+        doubled, shear, volume = self._space.scaled(values, 2.0), True, True
+        for name in used:
+            one, two = self._space.law(name, values), self._space.law(name, doubled)
+            shear &= np.allclose(
+                2 * samples.energies(one, _probes()), samples.energies(two, _probes()), 1e-9, 0
             )
-            for term, rows in zip(self.training_misfits, self.predictions(values, states))
-        }
-        return {k: float(v) for k, v in losses.items()} | self.penalty.losses(values)
+            volume &= one._bulk is None or 2 * float(one._bulk) == float(two._bulk)  # pyright: ignore[reportArgumentType]
+        return bool(shear), bool(shear and volume)
 
-    def curve_stress(self, curve: Curve, values: Vector) -> tuple[np.ndarray, np.ndarray]:
-        name = self.material[curve.name]
-        own = self.parameters.slices[name]
-        law = self.parameters.templates[name]
-        stress, slopes = response.curve_stress(law, values[own], curve.mode, curve.stretch)
-        jacobian = np.zeros((len(stress), len(values)))
-        jacobian[:, own] = slopes
-        return stress, jacobian
-
-    def curve_residual(self, curve: Curve, values: Vector) -> tuple[np.ndarray, np.ndarray]:
-        (term,), (stress, jacobian) = self.misfits[curve.name], self.curve_stress(curve, values)
-        return term.residual(stress, 0), term.slope(stress, 0)[:, None] * jacobian
-
-    def step_gradient(
-        self, run: Simulation, step: int, values: Vector
-    ) -> tuple[Losses, Vector, State]:
-        """One load step's losses and their gradient, by the adjoint method."""
-        terms = self.misfits[run.specimen.name]
-
-        def predict(laws: Laws) -> tuple[tuple[Array, ...], State]:
-            mesh, model, bc = run.problem(eqx.combine(laws, rest), step)
-            state = run.solver.solve(mesh, model, bc, run.states[step])
-            return run.observe_traced(state), state
-
-        laws, rest = eqx.partition(self.parameters.laws(values), eqx.is_inexact_array)
-        predicted, pullback, state = jax.vjp(predict, laws, has_aux=True)
-        predicted, losses, cotangents = jax.device_get(predicted), {}, []
-        for term, row in zip(terms, predicted):
-            residual = term.residual(row, step)
-            losses[term.name] = float(residual @ residual / 2)
-            cotangents.append((residual * term.slope(row, step)).reshape(row.shape))
-        (gradient,) = pullback(tuple(cotangents))
-        return losses, self.parameters.flatten(gradient), jax.device_get(state)
-
-    def samples(
-        self, runs: Sequence[Simulation], curves: Sequence[Curve] = ()
-    ) -> dict[str, Deformations]:
-        """For each material that occurs, typical deformations and the most extreme ones."""
-        pools: dict[str, list[Deformations]] = {}
-        for run in runs:
-            for step in list(run.states)[:: -max(1, len(run.states) // 4)]:
-                for name, gradients in run.deformations(run.states[step]).items():
-                    pools.setdefault(name, []).append(_thinned(gradients))
-        for curve in curves:
-            gradients = homogeneous.deformations(curve.mode, curve.stretch)
-            pools.setdefault(self.material[curve.name], []).append(_thinned(gradients))
-        return {name: _thinned(np.concatenate(pool)) for name, pool in pools.items()}
-
-    def bases(self, values: Vector, free: Mask, runs: Sequence[Simulation]) -> dict[str, Basis]:
-        samples, space = self.samples(runs), self.parameters
+    def _reaches(self, states: Sequence[Path]) -> dict[str, Reach]:
+        """For each material that occurs, its deformations and times in training."""
+        pools, times = samples.pools(self._runs, states), {}
+        for run in self._runs:
+            for name in run.materials if run.specimen.time is not None else ():
+                times.setdefault(name, []).append(run.specimen.time)
+        for name, curves in self._curves.items():
+            for curve in curves:
+                pools.setdefault(name, []).append(homogeneous.deformations(*curve._test[:3]))
+                times.setdefault(name, []).extend([] if curve.time is None else [curve.time])
         return {
-            name: response.basis(space.law(name, values), samples[name], free[space.slices[name]])
-            for name in space.trained
-            if name in samples
+            name: Reach(samples.typical(pool), *time_span(times.get(name, [])))
+            for name, pool in pools.items()
         }
 
-    def tangents(self, directions: dict[str, np.ndarray]) -> Laws:
-        """All materials' directions as one stack, in which each moves a single material."""
-        total, start, tangents = sum(map(len, directions.values())), 0, {}
-        for name, law in self.parameters.templates.items():
-            rows = np.zeros((total, len(parameters.flatten(law))))
-            if name in directions:
-                rows[start : start + len(directions[name])] = directions[name]
-                start += len(directions[name])
-            tangents[name] = parameters.as_tangents(law, rows)
-        return tangents
 
-    def linearise(
-        self, values: Vector, bases: dict[str, Basis], runs: Sequence[Simulation]
-    ) -> dict[str, list[Block]]:
-        """By specimen, a block for each observation, at the states that the runs hold."""
-        if not bases:
-            return {}
-        laws = self.parameters.laws(values)
-        tangents = self.tangents({name: basis.directions for name, basis in bases.items()})
-        strengths = np.concatenate([basis.strengths for basis in bases.values()])[:, None]
-        regions = [[_regions(it) for it in run.specimen.observations] for run in runs]
+def time_span(records: Sequence[np.ndarray]) -> tuple[float, float]:
+    """From the usual shortest step to the longest record."""
+    steps = np.concatenate([[0.0], *(np.diff(time, prepend=0.0) for time in records)])
+    if not steps.any():
+        return 1.0, 1.0
+    return float(np.quantile(steps[steps > 0], 0.1)), float(max(time[-1] for time in records))
 
-        def work(task: tuple[int, int]) -> list[workers.Record]:
-            index, step = task
-            run, records = runs[index], []
-            state = run.states[step]
-            changes = run.solver.sensitivities(*run.problem(laws, step), state, run.own(tangents))
-            observed = run.observe(state), run.observe_changes(state, changes)
-            for term, region, row, slopes in zip(
-                self.misfits[run.specimen.name], regions[index], *observed
-            ):
-                slopes = slopes.reshape(len(slopes), -1) / strengths
-                residual = term.residual(row, step)
-                jacobian = slopes * term.slope(row, step)
-                gradients = np.stack(
-                    [np.bincount(region, it * residual) for it in jacobian], axis=1
-                )
-                block = Block(
-                    jacobian @ jacobian.T, gradients, slopes[:, 0].copy(), residual @ residual / 2
-                )
-                records.append(block._asdict())
-            return records
 
-        tasks = [
-            (index, step) for index, run in enumerate(runs) for step in range(run.specimen.steps)
-        ]
-        records, blocks = iter(workers.run(work, tasks, is_thread_safe(runs))), {}
-        for run in runs:
-            steps = [
-                [next(records) for _ in run.specimen.observations]
-                for _ in range(run.specimen.steps)
-            ]
-            stacked = [
-                Block(*(np.stack([it[key] for it in each]) for key in Block._fields))
-                for each in zip(*steps)
-            ]
-            blocks[run.specimen.name] = [
-                it._replace(matrix=it.matrix.sum(axis=0)) for it in stacked
-            ]
-        return blocks
+def bench_for(law: AbstractLaw, curves: Sequence[Curve]) -> Bench:
+    try:
+        return Bench(law, [curve._test for curve in curves])
+    except InputError as error:
+        timeless = next(curve.name for curve in curves if curve.time is None)
+        raise InputError(f'Curve "{timeless}": {error}') from None
+
+
+def weigh(
+    misfits: Sequence[Misfit], predicted: Sequence[Array], steps: range
+) -> tuple[Losses, tuple[np.ndarray, ...]]:
+    """The losses of predictions at some steps, and their derivatives by those predictions."""
+    losses, slopes = {}, []
+    for misfit, rows in zip(misfits, jax.device_get(predicted)):
+        residuals = np.stack([misfit.residual(row, step) for step, row in zip(steps, rows)])
+        losses[misfit.name] = float(np.sum(residuals**2) / 2)
+        scales = np.stack([misfit.slope(row, step) for step, row in zip(steps, rows)])
+        slopes.append((residuals * scales).reshape(rows.shape))
+    return losses, tuple(slopes)
+
+
+@functools.cache
+def _probes() -> np.ndarray:
+    F = np.eye(3) + 0.15 * np.random.default_rng(0).normal(size=(samples.PROBES, 3, 3))
+    return F / np.cbrt(np.linalg.det(F))[:, None, None]
 
 
 def _misfits(experiment: Experiment, loss: Loss) -> list[Misfit]:
-    if isinstance(experiment, Curve):
-        name = f"{experiment.name}: stress"
+    if isinstance(experiment, Specimen):
         return [
-            make_misfit(name, experiment.stress[None], experiment.weight, experiment.noise, loss)
+            make_misfit(f"{experiment.name}: {label}", seen.measured, seen.weight, seen.noise, loss)
+            for label, seen in zip(labels_of(experiment), experiment.observations)
         ]
-    terms, seen = [], []
-    for it in experiment.observations:
-        seen.append(it.name)
-        name = f"{experiment.name}: {it.name}" + (f" {n}" if (n := seen.count(it.name)) > 1 else "")
-        terms.append(make_misfit(name, it.measured, it.weight, it.noise, loss))
-    return terms
-
-
-def _regions(observation: AbstractObservation) -> np.ndarray:
-    size = observation.measured[0].size
-    if isinstance(observation, AbstractField):
-        return np.repeat(patches(observation.points), size // len(observation.points))
-    return np.arange(size) * min(size, 8) // size
-
-
-def _thinned(gradients: Deformations) -> Deformations:
-    """Evenly spaced members, and the most deformed by each invariant."""
-    rough = np.sum(gradients**2, axis=(1, 2))
-    spread = np.linspace(0, len(gradients) - 1, SAMPLES - 8).astype(int)
-    largest = gradients[np.argsort(rough, kind="stable")[-2000:]]
-    ranks = -np.minimum([1, 2, 6, 20], len(largest))
-    extremes = np.argsort(coverage.invariants_of(largest), axis=0, kind="stable")[ranks].ravel()
-    return np.concatenate([gradients[spread], largest[extremes]])
+    name, weight, noise = experiment.name, experiment.weight, experiment.noise
+    misfits = [
+        make_misfit(
+            f"{name}: stress", experiment.stress[None], weight, noise, loss, experiment.relative
+        )
+    ]
+    if experiment.lateral is not None:
+        # Its errors count against the lateral strain, or in the stress's noise if that is stated.
+        rms = np.sqrt(np.nanmean(experiment.stress**2))
+        strain = max(np.sqrt(np.nanmean((experiment.lateral - 1) ** 2)), _LEAST_LATERAL_STRAIN)
+        scale = misfits[0].scale.mean() * rms / strain
+        misfits.append(
+            Misfit(
+                f"{name}: lateral stretch",
+                experiment.lateral[None],
+                np.array([[scale]]),
+                None,
+                origin=1.0,
+            )
+        )
+    return misfits

@@ -1,17 +1,23 @@
 """The parameters of all materials, as one vector."""
 
 from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
 
 from femad._errors import InputError, suggest
 from femad.models import parameters
-from femad.models.law import AbstractLaw
-from femad.models.laws.white_box import WhiteBoxCANN
-from femad.models.parameters import Vector
+from femad.models.law import AbstractLaw, Reach, Term
+from femad.models.parameters import Mask, Vector
 
-Mask = Bool[np.ndarray, " parameters"]
+
+class Slot(NamedTuple):
+    """Where a material's term stands in the vector."""
+
+    material: str
+    weight: int
+    shapes: tuple[int, ...]
+    term: Term
 
 
 class Parameters:
@@ -22,23 +28,31 @@ class Parameters:
         self.templates = dict(laws)
         self.trained = [name for name in laws if name not in frozen]
         layouts = [parameters.layout(law) for law in laws.values()]
-        ends = np.cumsum([len(it.names) for it in layouts])
+        ends = np.cumsum([len(layout.names) for layout in layouts])
         self.slices = {
-            n: slice(end - len(it.names), end) for n, it, end in zip(laws, layouts, ends)
+            n: slice(end - len(own.names), end) for n, own, end in zip(laws, layouts, ends)
         }
-        self.names = [name for it in layouts for name in it.names]
-        self.is_modulus = np.concatenate([it.is_modulus for it in layouts])
-        self.is_signed = np.concatenate([it.is_signed for it in layouts])
+        self.names = [name for layout in layouts for name in layout.names]
+        kinds = map(np.concatenate, list(zip(*layouts))[1:])
+        self.is_modulus, self.is_weight, self.is_signed, may_grow = kinds
         self.start = self.flatten(laws)
         self.sign = np.where(self.is_signed | (self.start >= 0), 1.0, -1.0)
-
-        # A modulus may grow from zero, except in a white-box law, where zero removes a term.
         self.trainable = np.zeros(len(self.start), dtype=bool)
-        may_grow = self.is_modulus | self.is_signed
         for name in self.trained:
             self.trainable[self.slices[name]] = True
-            may_grow[self.slices[name]] &= not isinstance(laws[name], WhiteBoxCANN)
         self.free: Mask = self.trainable & (may_grow | (self.start != 0))
+
+        self.slots: list[Slot] = []
+        self.headings: list[int] = []
+        for name in self.trained:
+            own = self.slices[name]
+            index = dict(zip(self.names[own], range(own.start, own.stop)))
+            self.headings += [index[heading] for heading in laws[name]._headings()]
+            self.slots += [
+                Slot(name, index[term.weight], tuple(map(index.__getitem__, term.shapes)), term)
+                for term in laws[name]._terms()
+                if term.weight in index and self.free[index[term.weight]]
+            ]
 
     def flatten(self, laws: Mapping[str, AbstractLaw]) -> Vector:
         return np.concatenate([parameters.flatten(laws[name]) for name in self.templates])
@@ -51,3 +65,13 @@ class Parameters:
 
     def scaled(self, values: Vector, factor: float) -> Vector:
         return values * np.where(self.is_modulus & self.trainable, factor, 1.0)
+
+    def restarted(self, values: Vector, reaches: Mapping[str, Reach], bend: float) -> Vector:
+        """Each network afresh, with its nonlinearity moved to where the deformations are."""
+        laws = self.laws(values)
+        fresh = {
+            name: laws[name]._restarted(reaches[name], bend)
+            for name in self.trained
+            if name in reaches
+        }
+        return self.flatten(laws | fresh)

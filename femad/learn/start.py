@@ -1,22 +1,18 @@
-"""Before training: checks on the problem, and a first law of the right stiffness and range."""
+"""Before training: checks on the problem, and a first law of the right stiffness."""
 
 from collections.abc import Collection, Mapping, Sequence
 
-import equinox as eqx
 import numpy as np
 
 from femad._errors import InputError, SolveError
 from femad.fem.boundary import is_loaded
 from femad.learn.experiments import Curve, Experiment, Specimen, materials_of
 from femad.learn.observations import AbstractField, Displacements, Forces
-from femad.learn.optimise.response import Deformations
-from femad.learn.problem import Problem
+from femad.learn.problem import Evaluation, Problem
 from femad.learn.space import Parameters
-from femad.models.coverage import invariants_of
 from femad.models.law import AbstractLaw
-from femad.models.laws.grey_box import GreyBoxCANN
-from femad.models.laws.white_box import WhiteBoxCANN
-from femad.models.parameters import Vector
+
+_STIFFENINGS = 7  # tenfold each, which spans a gel to a metal
 
 
 def check_trainable(
@@ -50,43 +46,41 @@ def check_trainable(
         )
 
 
-def first_values(problem: Problem, rescale: bool) -> Vector:
-    """The starting parameters. The problem is left holding their states."""
-    space = problem.parameters
-    values, loaded = space.start, any(is_loaded(run.bc) for run in problem.runs)
-    for attempts_left in reversed(range(8 if loaded and rescale else 1)):
+def first_evaluation(problem: Problem, rescale: bool) -> Evaluation:
+    space = problem._space
+    values, loaded = space.start, any(is_loaded(run.bc) for run in problem._runs)
+    attempts_left = _STIFFENINGS if loaded and rescale else 0
+    while True:
         try:
-            problem.accept(problem.solve(values))
+            first = problem.evaluate(values)
             break
         except SolveError as error:
             if not attempts_left:
                 raise SolveError(f"The starting law can't be solved. {error}") from None
-            values = space.scaled(values, 10.0)  # a dead load needs a law that can carry it
+            # A dead load needs a law that can carry it.
+            values, attempts_left = space.scaled(values, 10.0), attempts_left - 1
     if not rescale or not (space.is_modulus & space.trainable).any():
-        return values
-
-    earlier = [run.states for run in problem.runs]
-    candidate, states = problem.scaled(values, earlier, _stiffness_ratio(problem, values))
+        return first
+    scaled = problem._scaled(first, _stiffness_ratio(problem, first))
     try:
-        problem.accept(states if problem.scales_exactly else problem.solve(candidate))
+        return scaled if problem._scaling(values)[1] else problem.evaluate(scaled.values, first)
     except SolveError:
-        return values
-    return candidate
+        return first
 
 
-def _stiffness_ratio(problem: Problem, values: Vector) -> float:
+def _stiffness_ratio(problem: Problem, first: Evaluation) -> float:
     """By how much the laws are too soft: from forces, or from displacements under dead loads."""
     powers = []
-    for it in (it for it in problem.experiments if it.role == "train"):
+    for it in (it for it in problem._experiments if it.role == "train"):
         if isinstance(it, Curve):
-            powers.append(1)
+            powers += [1] + [0] * (it.lateral is not None)
         else:
             moves = -1 if is_loaded(it.bc) else 0
             kinds = {Forces: 1 + moves, Displacements: moves}
             powers += [kinds.get(type(observation), 0) for observation in it.observations]
     ratios = []
-    predictions = problem.predictions(values, [run.states for run in problem.runs])
-    for term, predicted, power in zip(problem.training_misfits, predictions, powers):
+    predictions = problem._predictions(first.values, first.states)
+    for term, predicted, power in zip(problem._training, predictions, powers):
         measured, predicted = term.measured.ravel(), predicted.ravel()
         large = (np.abs(measured) > 0.1 * np.nanmax(np.abs(measured))) & (predicted != 0)
         if power and large.any() and term.scale.any():
@@ -97,39 +91,3 @@ def _stiffness_ratio(problem: Problem, values: Vector) -> float:
                 )
             ratios.append(power * np.log(ratio))
     return float(np.exp(np.mean(ratios))) if ratios else 1.0
-
-
-def _reach(samples: Deformations) -> np.ndarray:
-    """The largest `I1 - 3` and `I2 - 3`."""
-    return np.maximum(invariants_of(samples).max(axis=0) - 3, 1e-6)
-
-
-def suited(
-    laws: Mapping[str, AbstractLaw], samples: Mapping[str, Deformations], bend: float
-) -> dict[str, AbstractLaw]:
-    """The laws, with each network's nonlinearity moved to where the deformations are.
-
-    `bend` is the size of the activations' arguments at the largest deformation.
-    """
-
-    def moved(law: AbstractLaw, a: float, b: float) -> AbstractLaw:
-        if isinstance(law, WhiteBoxCANN):
-            rates = bend / np.array([a, a**2, b, b**2])
-            modulus = np.abs(np.asarray(law.weights)[0]) + np.abs(np.asarray(law.weights)[4])
-            return eqx.tree_at(
-                lambda it: (it.weights, it.rates), law, (modulus * np.eye(8)[0], rates)
-            )
-        if isinstance(law, GreyBoxCANN):
-            first = np.abs(np.asarray(law.weights[0]))
-            factors = bend / np.array([a, b]) / first.mean(axis=0)
-            # Half of the units take each invariant, so that they can bend apart.
-            own = np.where((np.arange(len(first))[:, None] % 2) == np.arange(2), 1.0, 0.02)
-            readout = np.asarray(law.readout) * 2 / factors[0]
-            first = first * factors * own * np.array([1.0, min(1.0, 0.3 * b / a)])
-            return eqx.tree_at(lambda it: (it.weights[0], it.readout), law, (first, readout))
-        return law
-
-    return {
-        name: moved(law, *_reach(samples[name])) if name in samples else law
-        for name, law in laws.items()
-    }

@@ -12,7 +12,7 @@ from rich.text import Text
 
 from femad._files import one_line
 from femad.lab.study import Study
-from femad.learn.fit import Progress
+from femad.learn.training import Progress
 from femad.models.coverage import Range, describe
 from femad.models.homogeneous import nominal_stress
 from femad.models.law import AbstractLaw

@@ -6,8 +6,10 @@ stored too, as `jax.export` writes it.
 
 import functools
 import hashlib
+import re
 import threading
 import time
+import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
@@ -22,6 +24,10 @@ import numpy as np
 from jaxtyping import Array
 
 from femad._files import atomic
+from femad.fem.linear.foreign import TARGETS
+
+_CACHE_BYTES = 500 * 2**20  # some hundreds of specimens
+_ENTRIES = ("*.traced", "*-cache")  # nothing else in the folder is touched
 
 _cache: Path | None = None
 _spans: list[tuple[float, float]] = []
@@ -32,9 +38,36 @@ def use_cache(folder: Path) -> None:
     global _cache
     with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
+        _trim(folder)
+        _mend_when_read(folder)
         _cache = folder
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def _trim(folder: Path) -> None:
+    """Remove the programs that were used longest ago, until the rest fit the limit."""
+    entries = [(path.stat(), path) for pattern in _ENTRIES for path in folder.glob(pattern)]
+    size = 0
+    for status, path in sorted(entries, key=lambda e: -max(e[0].st_atime, e[0].st_mtime)):
+        if (size := size + status.st_size) > _CACHE_BYTES:
+            path.unlink(missing_ok=True)
+
+
+def _mend_when_read(folder: Path) -> None:
+    """JAX warns of an entry that is cut off, but never replaces it. So remove it then."""
+    show = warnings.showwarning
+
+    def remove(message: Warning | str, *details: Any, **more: Any) -> None:
+        found = re.match(
+            r"Error reading persistent compilation cache entry for '(\w+)'", str(message)
+        )
+        if found is None:
+            return show(message, *details, **more)
+        for path in folder.glob(f"{found[1]}-*-cache"):
+            path.unlink(missing_ok=True)
+
+    warnings.showwarning = remove
 
 
 def watch_compiler() -> None:
@@ -66,9 +99,25 @@ class Program:
 
     def __call__(self, *args: Any, portable: bool = True) -> tuple[Array, ...]:
         """`portable` says that the program has no host callback, and so can be stored."""
+        compiled, arrays = self._prepared(args, portable)
+        return compiled(*arrays)
+
+    def bound(self, *args: Any) -> Callable[[np.ndarray], tuple[Array, ...]]:
+        """As a function of its last argument, one array, for many quick calls."""
+        ready: list[Any] = []
+
+        def call(last: np.ndarray) -> tuple[Array, ...]:
+            if not ready:
+                compiled, arrays = self._prepared((*args, last), True)
+                ready.extend([compiled, jax.device_put(arrays[:-1])])
+            return ready[0](*ready[1], last)
+
+        return call
+
+    def _prepared(self, args: tuple, portable: bool) -> tuple[Callable, list]:
         leaves, tree = jax.tree.flatten(args)
         slots = tuple(
-            jax.ShapeDtypeStruct(it.shape, it.dtype) if eqx.is_array(it) else it for it in leaves
+            jax.ShapeDtypeStruct(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves
         )
         device = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
         with self._locks[key := (tree, slots, device)]:
@@ -77,7 +126,7 @@ class Program:
                 self._compiled[key] = self._build(tree, slots, portable)
                 _spans.append((start, time.perf_counter()))
         arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
-        return self._compiled[key](*(jax.device_put(arrays, device) if device else arrays))
+        return self._compiled[key], jax.device_put(arrays, device) if device else arrays
 
     def _build(self, tree: Any, slots: tuple, portable: bool) -> Callable:
         def flat(*arrays: Array) -> tuple[Array, ...]:
@@ -93,7 +142,10 @@ class Program:
         stored = path.read_bytes() if path.is_file() else b""
         digest, traced = stored[:32], stored[32:]
         if digest != hashlib.sha256(traced).digest():
-            traced = bytes(jax.export.export(jax.jit(flat))(*shapes).serialize())
+            own = [jax.export.DisabledSafetyCheck.custom_call(name) for name in TARGETS]
+            traced = bytes(
+                jax.export.export(jax.jit(flat), disabled_checks=own)(*shapes).serialize()
+            )
             with suppress(OSError), atomic(path) as scratch:
                 scratch.write_bytes(hashlib.sha256(traced).digest() + traced)
         # jaxlib loads LAPACK when it lowers a call to it, which a stored program skips.

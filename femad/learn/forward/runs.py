@@ -1,9 +1,10 @@
 """Running specimens through a forward solver, each load step from its last equilibrium."""
 
+import dataclasses
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,23 +12,39 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 from threadpoolctl import threadpool_limits
 
-from femad._errors import FemadError
-from femad.fem.boundary import BoundaryConditions, at_step
+from femad._arrays import pad
+from femad._errors import FemadError, InputError, SolveError
+from femad.fem.boundary import at_step, step_count
 from femad.fem.elements.fields import deformation_gradients
+from femad.fem.elements.material import laws_in
+from femad.fem.linear.host_solvers import AbstractHostSolver
 from femad.fem.mesh.mesh import Mesh, phase_labels
-from femad.fem.solve import without_names
-from femad.fem.stacking import padded_meshes, padded_to
+from femad.fem.solve import intervals_of, without_names
+from femad.fem.stacking import padded_meshes, padded_to, rounded_up
 from femad.fem.step import State
 from femad.learn.experiments import Specimen, materials_of
 from femad.learn.forward import workers
 from femad.learn.forward.programs import Program
-from femad.learn.forward.solver import AbstractForwardSolver, FiniteElements
+from femad.learn.forward.solver import (
+    DIRECTIONS_AT_ONCE,
+    AbstractForwardSolver,
+    FiniteElements,
+    batches,
+)
 from femad.learn.observations import AbstractObservation
 from femad.models.law import AbstractLaw
+from femad.models.response import Past
 
 Laws = Mapping[str, AbstractLaw]
+Path = Mapping[int, State]
+"""One specimen's states, by load step."""
 
 _SIMILAR = 2.0  # meshes within this ratio of sizes are padded to share a program
+
+
+class Outcome(NamedTuple):
+    states: Path  # of the steps that were solved
+    failure: SolveError | None
 
 
 class Simulation:
@@ -38,12 +55,18 @@ class Simulation:
         self.materials = materials_of(specimen, laws)
         self.sizes = len(specimen.mesh.points), len(specimen.mesh.cells)
         self.bc = padded_to(specimen.bc, len(mesh.points))
-        self.states: dict[int, State] = {}
+        try:
+            own = [laws[name] for name in self.materials]
+            self.intervals = intervals_of(specimen.time, specimen.steps, own)
+        except InputError as error:
+            raise InputError(f'Specimen "{specimen.name}": {error}') from None
+        if self.intervals is not None and not isinstance(solver, FiniteElements):
+            raise InputError("A law with history needs femad's own solver. Leave out solver=.")
         labels = phase_labels(specimen.mesh, self.materials[0])[:, 4 * mesh.mirror :]
         self._members = {name: np.nonzero(labels == name) for name in self.materials}
-        blind = [eqx.tree_at(lambda it: it.measured, it, None) for it in specimen.observations]
+        blind = [eqx.tree_at(lambda o: o.measured, o, None) for o in specimen.observations]
         self._observers = jax.tree.map(
-            lambda it: jax.device_put(it) if eqx.is_array(it) else it, blind
+            lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, blind
         )
 
     @property
@@ -51,8 +74,11 @@ class Simulation:
         nodal = np.zeros(self.mesh.points.shape)
         return State(nodal, np.zeros(len(self.mesh.cells)), nodal)  # pyright: ignore[reportArgumentType]
 
-    def problem(self, laws: Laws, step: int) -> tuple[Mesh, Any, BoundaryConditions]:
-        return self.mesh, self.own(laws), at_step(self.bc, step)
+    def resized(self, state: State, padded: bool) -> State:
+        """A state of the specimen's own mesh, or of the padded one."""
+        nodes, cells = self.sizes
+        own = [np.asarray(field)[:size] for field, size in zip(state, (nodes, cells, nodes))]
+        return State._make(map(pad, own, map(np.shape, self.rest)) if padded else own)
 
     def own(self, by_material: Mapping[str, Any]) -> Any:
         """The part of a model, or of its tangents, that this mesh uses."""
@@ -60,86 +86,163 @@ class Simulation:
             return by_material[self.materials[0]]
         return {name: by_material[name] for name in self.mesh._phases}
 
-    def observe(self, state: State) -> list[np.ndarray]:
-        return jax.device_get(list(_observe(self._observers, state, self.sizes)))
+    def walk(self, laws: Laws, steps: range, guesses: Path) -> Iterator[State | FemadError]:
+        """Each step's state, or why it has none. With history, a failure ends the path."""
+        model, last, memory = self.own(laws), self.rest, self._rest_memory(laws)
+        for step in steps:
+            problem = self.mesh, model, at_step(self.bc, step), guesses.get(step, last)
+            try:
+                if self.intervals is None:
+                    state = self.solver.solve(*problem)
+                else:
+                    state, memory, *_ = self._own_solver._advance(
+                        *problem, self._past(memory, step)
+                    )
+                yield (last := jax.device_get(state))
+            except FemadError as error:
+                yield error
+                if self.intervals is not None:
+                    return
 
-    def observe_traced(self, state: State) -> tuple[Array, ...]:
+    def slopes(
+        self, laws: Laws, steps: range, states: Path, tangents: Laws
+    ) -> Iterator[list[np.ndarray]]:
+        """At each step, how each observation moves along a stack of tangents of the laws."""
+        model, groups = self.own(laws), batches(self.own(tangents))
+        memory, memories = self._rest_memory(laws), [None] * len(groups)
+        for step in steps:
+            problem, rows = (self.mesh, model, at_step(self.bc, step), states[step]), []
+            past = None if self.intervals is None else self._past(memory, step)
+            for index, directions in enumerate(groups):
+                if past is None:
+                    changes = self.solver.sensitivities(*problem, directions)
+                else:
+                    moved = self._own_solver._advance(*problem, past, directions, memories[index])
+                    _, memory, changes, memories[index] = moved  # pyright: ignore[reportCallIssue, reportArgumentType]
+                full = State._make(pad(f, (DIRECTIONS_AT_ONCE, *f.shape[1:])) for f in changes)
+                seen = _observe_changes(self._observers, states[step], full, self.sizes)
+                rows.append([np.asarray(slope)[: len(changes.pressure)] for slope in seen])
+            yield [np.concatenate(each) for each in zip(*rows)]
+
+    def traced(
+        self, mesh: Mesh, laws: Laws, steps: range, guesses: Path
+    ) -> tuple[tuple[Array, ...], State]:
+        """Predictions and states of one step or of all, with a leading axis, under `jax.vjp`."""
+        if len(steps) == 1 and self.intervals is None:
+            bc = at_step(self.bc, steps[0])
+            state = self.solver.solve(mesh, self.own(laws), bc, guesses[steps[0]])
+        else:
+            guess = jax.tree.map(
+                lambda *fields: np.stack(fields), *(guesses[step] for step in steps)
+            )
+            guess = guesses[0] if step_count(self.bc) is None else guess
+            state = self._own_solver._traced(
+                mesh, self.own(laws), self.bc, guess, self.specimen.time
+            )
         return _observe_traced(self._observers, state, self.sizes)
 
-    def observe_changes(self, state: State, changes: State) -> list[Float[np.ndarray, "k ..."]]:
-        return jax.device_get(list(_observe_changes(self._observers, state, changes, self.sizes)))
+    def observe(self, state: State) -> list[np.ndarray]:
+        return jax.device_get(list(_observe(self._observers, state, self.sizes)))
 
     def deformations(self, state: State) -> dict[str, Float[np.ndarray, "points 3 3"]]:
         """The deformation gradient at every quadrature point, by material."""
         gradients = np.asarray(_deformations(self.mesh, state.displacement)[0])
-        return {name: gradients[members] for name, members in self._members.items()}
+        return {name: gradients[own] for name, own in self._members.items() if len(own[0])}
+
+    @property
+    def _own_solver(self) -> FiniteElements:
+        assert isinstance(self.solver, FiniteElements)
+        return self.solver
+
+    def _rest_memory(self, laws: Laws) -> Any:
+        if self.intervals is None:
+            return None
+        own = laws_in(self.mesh, self.own(laws)).values()
+        values = np.concatenate([law._memory() for law in own])
+        return np.repeat(values[:, None], len(self.mesh.cells) * (4 if self.mesh.mirror else 8), 1)
+
+    def _past(self, memory: Any, step: int) -> Past:
+        return Past(memory, np.asarray(self.intervals[step]))  # pyright: ignore[reportOptionalSubscript, reportArgumentType]
 
 
 def simulations(
     specimens: Sequence[Specimen], laws: Laws, solver: AbstractForwardSolver
 ) -> list[Simulation]:
     meshes = [specimen.mesh for specimen in specimens]
-    if isinstance(solver, FiniteElements):
-        groups: list[list[int]] = []
+    solvers = [solver] * len(meshes)
+    for group in _similar(meshes) if isinstance(solver, FiniteElements) else ():
+        assert isinstance(solver, FiniteElements)
+        own = [without_names(meshes[index]) for index in group]
+        linear = solver._settings(own[-1]).linear_solver
+        if isinstance(linear, AbstractHostSolver) and jax.default_backend() == "cpu":
+            own = rounded_up(own)
+        else:
+            own = padded_meshes(own)
+        for index, mesh in zip(group, own):
+            meshes[index], solvers[index] = mesh, dataclasses.replace(solver, linear_solver=linear)
+    return [Simulation(*each[:2], laws, each[2]) for each in zip(specimens, meshes, solvers)]
 
-        def kind(index: int) -> tuple[bool, bool, int]:
-            return meshes[index].mirror, bool(meshes[index]._phases), len(meshes[index].cells)
 
-        def share_a_program(smaller: int, larger: int) -> bool:
-            one, other = kind(smaller), kind(larger)
-            return one[:2] == other[:2] and other[2] <= _SIMILAR * one[2]
-
-        for index in sorted(range(len(meshes)), key=kind):
-            if not groups or not share_a_program(groups[-1][0], index):
-                groups.append([])
-            groups[-1].append(index)
-        for group in groups:
-            for index, mesh in zip(group, padded_meshes([without_names(meshes[i]) for i in group])):
-                meshes[index] = mesh
-    return [Simulation(it, mesh, laws, solver) for it, mesh in zip(specimens, meshes)]
+def _similar(meshes: Sequence[Mesh]) -> list[list[int]]:
+    """Groups that can share a program, each from its smallest mesh to its largest."""
+    kinds = [
+        (m.mirror, bool(m._phases), m._stiffness is None, m._frames is None, len(m.cells))
+        for m in meshes
+    ]
+    groups: list[list[int]] = []
+    for index in sorted(range(len(meshes)), key=kinds.__getitem__):
+        first = kinds[groups[-1][0]] if groups else None
+        if not first or first[:-1] != kinds[index][:-1] or kinds[index][-1] > _SIMILAR * first[-1]:
+            groups.append([])
+        groups[-1].append(index)
+    return groups
 
 
 def solve_all(
-    runs: Sequence[Simulation], laws: Laws, *, give_up: bool = False
-) -> list[dict[int, State | str]]:
-    """Each run's state at each step, or why there is none. `give_up` stops at the first failure."""
+    runs: Sequence[Simulation], laws: Laws, guesses: Sequence[Path], *, give_up: bool = False
+) -> list[Outcome]:
+    """`give_up` stops all runs at the first failure."""
     failed = threading.Event()
 
     def work(task: tuple[int, range]) -> list[workers.Record]:
-        index, steps = task
-        run, last, records = runs[index], runs[index].rest, []
+        (index, steps), records = task, []
+        walk = runs[index].walk(laws, steps, guesses[index])
         for step in steps:
-            record = {"run": np.array(index), "step": np.array(step)}
-            if give_up and failed.is_set():
+            if (give_up and failed.is_set()) or (found := next(walk, None)) is None:
                 break
-            try:
-                last = jax.device_get(
-                    run.solver.solve(*run.problem(laws, step), run.states.get(step, last))
-                )
-                record |= last._asdict()
-            except FemadError as error:
+            if isinstance(found, FemadError):
                 failed.set()
-                record["error"] = np.array(
-                    f'Specimen "{run.specimen.name}", load step {step + 1}: {error}'
-                )
-            records.append(record)
+            # Records pass between processes, so they hold arrays alone.
+            record = found._asdict() if isinstance(found, State) else {"why": np.array(str(found))}
+            records.append(record | {"run": np.array(index), "step": np.array(step)})
         return records
 
     tasks = []
     for index, run in enumerate(runs):
         count = run.specimen.steps
         # With no earlier states, a step starts from one before it. Two chains keep two cores busy.
-        stride = count if len(run.states) == count else 2 if len(runs) < 4 else 1
+        stride = count if len(guesses[index]) == count else 2 if len(runs) < 4 else 1
+        stride = stride if run.intervals is None else 1
         tasks += [(index, range(first, count, stride)) for first in range(min(stride, count))[::-1]]
-    outcomes: list[dict[int, State | str]] = [{} for _ in runs]
-    for record in workers.run(work, tasks, is_thread_safe(runs)):
-        outcome = (
-            str(record["error"])
-            if "error" in record
-            else State._make(map(record.get, State._fields))
+    records = sorted(workers.run(work, tasks, is_thread_safe(runs)), key=lambda r: int(r["step"]))
+
+    def outcome(index: int) -> Outcome:
+        own, name = [r for r in records if r["run"] == index], runs[index].specimen.name
+        states = {
+            int(r["step"]): State._make(map(r.get, State._fields)) for r in own if "why" not in r
+        }
+        failures = (
+            f'Specimen "{name}", load step {r["step"] + 1}: {r["why"]}' for r in own if "why" in r
         )
-        outcomes[int(record["run"])][int(record["step"])] = outcome
-    return [dict(sorted(it.items())) for it in outcomes]
+        return Outcome(states, next(map(SolveError, failures), None))
+
+    return [outcome(index) for index in range(len(runs))]
+
+
+def independent_steps(run: Simulation) -> list[range]:
+    """The stretches of a load path that don't depend on each other."""
+    steps = range(run.specimen.steps)
+    return [steps[i : i + 1] for i in steps] if run.intervals is None else [steps]
 
 
 def is_thread_safe(runs: Sequence[Simulation]) -> bool:
@@ -163,14 +266,21 @@ def _predictions(
 
 
 _observe = Program(_predictions)
-_observe_traced = eqx.filter_jit(_predictions)
+
+
+@eqx.filter_jit
+def _observe_traced(
+    observers: Sequence[AbstractObservation], state: State, sizes: tuple[int, int]
+) -> tuple[tuple[Array, ...], State]:
+    states = state if state.pressure.ndim > 1 else State._make(field[None] for field in state)
+    return jax.vmap(lambda one: _predictions(observers, one, sizes))(states), states
 
 
 @Program
 def _observe_changes(
     observers: Sequence[AbstractObservation], state: State, changes: PyTree, sizes: tuple[int, int]
 ) -> tuple[Array, ...]:
-    _, linear = jax.linearize(lambda it: _predictions(observers, it, sizes), state)
+    _, linear = jax.linearize(lambda moved: _predictions(observers, moved, sizes), state)
     return jax.vmap(linear)(changes)
 
 

@@ -9,25 +9,32 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from femad._arrays import is_traced
-from femad.adjoint.implicit import ReverseMode
-from femad.fem import step
+from femad._arrays import is_traced, pad
+from femad._errors import SolveError
+from femad.fem.body import Body
 from femad.fem.boundary import BoundaryConditions
-from femad.fem.diagnosis import FAILURES, as_error
-from femad.fem.linear.host_solvers import default_solver
+from femad.fem.diagnosis import FAILURES, as_error, diagnose_path
+from femad.fem.linear.foreign import is_cacheable
+from femad.fem.linear.host_solvers import AbstractHostSolver, default_solver, host_calls
 from femad.fem.linear.multifrontal import NestedDissection
 from femad.fem.mesh.mesh import Mesh
 from femad.fem.newton import Newton
 from femad.fem.solve import solve
-from femad.fem.step import State
+from femad.fem.step import Settings, State, Step
 from femad.learn.forward.programs import Program
 from femad.models.law import Model
+from femad.models.response import Past
+
+# One program solves, and then follows up to this many directions. More take further calls.
+DIRECTIONS_AT_ONCE = 24
+_DIFFERENCE = 1e-5
 
 
 class AbstractForwardSolver(eqx.Module):
     """Write `solve`, and `fit` can use your solver. It is called from one thread, outside `jit`.
 
     The default optimiser needs nothing more. Adam and L-BFGS also call it under `jax.grad`.
+    Laws with history need femad's own solver.
     """
 
     @abc.abstractmethod
@@ -40,62 +47,116 @@ class AbstractForwardSolver(eqx.Module):
         """The derivatives of `state` along a stack of tangents of the model's float leaves.
 
         This default takes finite differences. It only ever increases a parameter, as many are
-        bounded by zero.
+        bounded by zero, and takes a shorter step where a solve fails.
         """
 
-        def moved(index: int, sign: int) -> State:
-            change = jax.tree.map(lambda it: 1e-5 * np.maximum(sign * it[index], 0), directions)
-            return self.solve(mesh, eqx.apply_updates(model, change), bc, state)
+        def slope(index: int, step: float, retries: int) -> State:
+            def moved(sign: int) -> State:
+                change = jax.tree.map(lambda d: step * np.maximum(sign * d[index], 0), directions)
+                return self.solve(mesh, eqx.apply_updates(model, change), bc, state)
 
-        slopes = [
-            jax.tree.map(lambda up, down: (up - down) / 1e-5, moved(index, 1), moved(index, -1))
-            for index in range(len(jax.tree.leaves(directions)[0]))
-        ]
+            try:
+                return jax.tree.map(lambda up, down: (up - down) / step, moved(1), moved(-1))
+            except SolveError:
+                if not retries:
+                    raise
+                return slope(index, step / 3, retries - 1)
+
+        slopes = [slope(index, _DIFFERENCE, 2) for index in range(count_of(directions))]
         return jax.tree.map(lambda *fields: np.stack(fields), *slopes)
 
 
 class FiniteElements(AbstractForwardSolver):
-    """femad's own solver, with the options of `femad.solve`."""
+    """femad's own solver, for `solver=`.
+
+    Args:
+        root_finder: As in `femad.solve`.
+        linear_solver: As in `femad.solve`.
+        max_steps: As in `femad.solve`.
+    """
 
     root_finder: Any = Newton(rtol=1e-9)
     linear_solver: lx.AbstractLinearSolver | None = None
     max_steps: int = 100
 
     def solve(self, mesh: Mesh, model: Model, bc: BoundaryConditions, guess: State) -> State:
-        linear = self._linear(mesh)
-        if is_traced(model):
-            options = {"root_finder": self.root_finder, "max_steps": self.max_steps}
-            found = solve(mesh, model, bc, guess=guess, linear_solver=linear, **options)
-            return State(found.displacement, found.pressure, found.reactions)
-        arguments = mesh, model, bc, guess, self.root_finder, linear, self.max_steps
-        *state, failed = _solve(*arguments, portable=isinstance(linear, NestedDissection))
-        for index in np.flatnonzero(np.asarray(failed)):
-            raise as_error(FAILURES[index])
-        return State(*state)
+        if is_traced((mesh, model)):
+            return self._traced(mesh, model, bc, guess, None)
+        return self._advance(mesh, model, bc, guess)[0]
 
     def sensitivities(
         self, mesh: Mesh, model: Model, bc: BoundaryConditions, state: State, directions: PyTree
     ) -> State:
-        linear = self._linear(mesh)
-        arguments = mesh, model, bc, state, directions, linear
-        return State(*_sensitivities(*arguments, portable=isinstance(linear, NestedDissection)))
+        parts = [self._advance(mesh, model, bc, state, None, few)[2] for few in batches(directions)]
+        return jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
 
-    def _linear(self, mesh: Mesh) -> lx.AbstractLinearSolver:
-        return self.linear_solver or default_solver(mesh._topology.dissection)
+    def _settings(self, mesh: Mesh) -> Settings:
+        linear = self.linear_solver or default_solver(mesh._topology.dissection)
+        return Settings(self.root_finder, linear, self.max_steps)
+
+    def _traced(
+        self, mesh: Mesh, model: Model, bc: BoundaryConditions, guess: State, time: Any
+    ) -> State:
+        found = solve(mesh, model, bc, time=time, guess=guess, **self._settings(mesh)._asdict())
+        return State(found.displacement, found.pressure, found.reactions)
+
+    def _advance(
+        self,
+        mesh: Mesh,
+        model: Model,
+        bc: BoundaryConditions,
+        guess: State,
+        past: Past | None = None,
+        directions: PyTree = None,
+        memories: Array | None = None,
+    ) -> tuple[State, Array, State, Array]:
+        """One load step: its state and memory, and how they move along some `directions`.
+
+        With directions, `guess` must be the equilibrium. `memories` are the changes of the past.
+        """
+        count = 0 if directions is None else count_of(directions)
+        if directions is None:
+            weights = eqx.filter(model, eqx.is_inexact_array)
+            directions = jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape)), weights)
+        directions = jax.tree.map(lambda d: pad(d, (DIRECTIONS_AT_ONCE, *d.shape[1:])), directions)
+        if past is not None and memories is None:
+            memories = np.zeros((DIRECTIONS_AT_ONCE, *past.memory.shape))  # pyright: ignore[reportAssignmentType]
+        settings = self._settings(mesh)
+        portable = isinstance(linear := settings.linear_solver, NestedDissection)
+        if isinstance(linear, AbstractHostSolver):
+            host_calls(type(linear))
+            portable = is_cacheable()
+        inputs = mesh, model, bc, guess, past, settings, directions, memories, np.array(count)
+        failed, *outputs = _advance(*inputs, portable=portable)
+        for index in np.flatnonzero(np.asarray(failed)):
+            raise as_error(FAILURES[index])
+        changes = State(*(np.asarray(field)[:count] for field in outputs[4:7]))  # pyright: ignore[reportArgumentType]
+        return State(*outputs[:3]), outputs[3], changes, outputs[7]
+
+
+def count_of(directions: PyTree) -> int:
+    return len(jax.tree.leaves(directions)[0])
+
+
+def batches(directions: PyTree) -> list[PyTree]:
+    starts = range(0, count_of(directions), DIRECTIONS_AT_ONCE)
+    return [jax.tree.map(lambda d, i=i: d[i : i + DIRECTIONS_AT_ONCE], directions) for i in starts]
 
 
 @Program
-def _solve(
-    mesh: Mesh, model: Model, bc: BoundaryConditions, guess: State, *settings: Any
+def _advance(
+    mesh: Mesh,
+    model: Model,
+    bc: BoundaryConditions,
+    guess: State,
+    past: Past | None,
+    settings: Settings,
+    *along: Any,
 ) -> tuple[Array, ...]:
-    root_finder, linear, max_steps = settings
-    state, result, _ = step.solve_step(
-        mesh, model, bc, guess, root_finder, linear, ReverseMode(), max_steps
-    )
-    return *state, jax.numpy.stack([result == failure for failure in FAILURES])
-
-
-@Program
-def _sensitivities(*arguments: Any) -> tuple[Array, ...]:
-    # Gauss-Newton needs few digits of its Jacobian, and one pass with fresh factors gives them.
-    return tuple(step.sensitivities(*arguments, rtol=1e-3))
+    step = Step(Body(mesh), model, bc, past, settings)
+    found = step.find(guess, diagnose_path(step.body, model, bc))
+    state, memory = step.outcome(found.root)
+    changes, memories = step.sensitivities(found, *along)
+    failed = jax.numpy.stack([found.result == failure for failure in FAILURES])
+    memory, memories = (failed, failed) if past is None else (memory, memories)
+    return failed, *state, memory, *changes, memories  # pyright: ignore[reportReturnType]

@@ -1,33 +1,33 @@
-"""Finding the fewest white-box terms that explain the training data."""
+"""Finding the few terms that explain the training data."""
 
-import itertools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 
 from femad._errors import InputError
-from femad.learn import start
-from femad.learn.optimise.surrogate import Surrogate, linearise
-from femad.learn.problem import Problem
-from femad.learn.space import Mask, Parameters
-from femad.models.homogeneous import nominal_stress
-from femad.models.law import AbstractLaw
-from femad.models.laws.white_box import TERMS, WhiteBoxCANN
-from femad.models.parameters import Vector
+from femad.learn.infer.evidence import Evidence
+from femad.learn.optimise.surrogate import Surrogate
+from femad.learn.space import Parameters, Slot
+from femad.models.parameters import Mask, Vector
 
-# An exponential term has a second parameter, and extrapolates wildly. It has to earn its place.
-_EXPONENTIAL_SURCHARGE = 1.2
-# A law has exploded if, at the data's largest stretch, its equibiaxial stress is this many times
-# what its uniaxial stress explains. It is kept only if no tame law is within thrice its error.
-_EXPLODED, _EXPLODED_SURCHARGE = 100.0, 9.0
 _DAMPING = 1e-7
+_BENDS = (0.3, 1.5, 4.0, 10.0)  # from nearly polynomial to a sharp knee
+_HEADINGS = 12  # directions in which an unused family of fibres is tried
+_POLISHED = 3  # of the terms that promise most, in each move
+_PATIENCE = 2  # further terms that are tried after the score has stopped falling
+_RIVALRY = 6.0  # in score: odds of 20 to 1
+_ROUNDS = 3  # of swaps at each size
 
 
 class Discovery(eqx.Module):
-    """Keep the fewest terms whose error is within `tolerance` of the best, as a fraction of it.
+    """How a law's terms are chosen: by their posterior, under a prior for tame extrapolation.
 
-    `terms` picks a number of terms instead, counted over all white-box materials.
+    Args:
+        tolerance: A law with fewer terms is kept if it falls short of the best by no more than
+            this fraction of the error.
+        terms: Picks a number of terms instead, counted over all materials.
     """
 
     tolerance: float = 0.05
@@ -37,8 +37,11 @@ class Discovery(eqx.Module):
 class Candidate(NamedTuple):
     """The best law found with a given number of terms.
 
-    `error` is the root of its loss, relative to that of a prediction of zero. Where specimens
-    take part, it is estimated from their linearisation at the unpruned law.
+    Attributes:
+        terms: Their labels, by material.
+        error: The root of its loss, relative to that of a prediction of zero. Where specimens
+            take part, it is estimated from their linearisation at the unpruned law.
+        chosen: Whether it is the fit's law.
     """
 
     terms: dict[str, list[str]]
@@ -50,128 +53,197 @@ class Candidate(NamedTuple):
         return sum(map(len, self.terms.values()))
 
 
+Kept = frozenset[Slot]
+
+
 class Choice(NamedTuple):
-    candidate: Candidate
+    kept: Kept
     values: Vector
     free: Mask
+    error: float
     score: float
 
-
-Slot = tuple[str, int]  # a material, and the index of one of its terms
-
-
-def slots_of(space: Parameters) -> list[Slot]:
-    return [
-        (name, term)
-        for name in space.trained
-        if isinstance(space.templates[name], WhiteBoxCANN)
-        for term in range(len(TERMS))
-        if space.free[space.slices[name].start + term]
-    ]
+    def candidate(self, chosen: bool = False) -> Candidate:
+        labels: dict[str, list[str]] = {}
+        for slot in sorted(self.kept):
+            labels.setdefault(slot.material, []).append(slot.term.label)
+        return Candidate(labels, self.error, chosen)
 
 
-def search(problem: Problem, values: Vector) -> list[Choice]:
-    """For each number of terms, from few to many, the best set: by elimination, then by swaps."""
-    space, slots = problem.parameters, slots_of(problem.parameters)
-    surrogate = Surrogate(problem, linearise(problem, values, space.free))
-    samples = problem.samples(problem.runs, problem.curves)
-    fresh = space.flatten(start.suited(space.laws(values), samples, 1.5))
-    size = sum(term.size for term in problem.training_misfits)
-    largest = {name: np.linalg.norm(it, 2, axis=(1, 2)).max() for name, it in samples.items()}
-    tried: dict[frozenset[Slot], Choice] = {}
+class Search:
+    """Terms are removed from the full law one by one, and then added and swapped from few to many.
 
-    def attempt(kept: frozenset[Slot], near: Vector) -> Choice:
-        if kept not in tried:
-            near, free = near.copy(), space.free.copy()
-            for slot in slots:
-                weight, *rate = _indices(space, slot)
-                if slot not in kept:
-                    near[[weight, *rate]], free[[weight, *rate]] = 0.0, False
-                elif near[weight] == 0:
-                    near[rate] = fresh[rate]
-            near, _ = surrogate.minimise(near, free, _DAMPING, steps=40, rtol=1e-4)
-            loss = surrogate.loss(near)
-            labels: dict[str, list[str]] = {}
-            for name, term in sorted(kept):
-                labels.setdefault(name, []).append(TERMS[term].label)
-            surcharge = _EXPONENTIAL_SURCHARGE ** sum(
-                TERMS[term].is_exponential for _, term in kept
-            )
-            if any(_explodes(space.law(name, near), largest[name]) for name in labels):
-                surcharge *= _EXPLODED_SURCHARGE
-            # Errors below 0.01 % are all alike, or exact data would keep every term.
-            score = (loss + 1e-8 * size) * surcharge if _is_stiff(space, kept, near) else np.inf
-            tried[kept] = Choice(Candidate(labels, float(np.sqrt(loss / size))), near, free, score)
-        return tried[kept]
+    A term is first screened in many shapes by linear least squares. Only the best are trained.
+    """
 
-    def best(options: list[frozenset[Slot]], near: Vector) -> frozenset[Slot]:
-        return min(options, key=lambda it: attempt(it, near).score)
+    def __init__(self, surrogate: Surrogate, settings: Discovery):
+        self.surrogate, self.settings, self.evidence = surrogate, settings, Evidence(surrogate)
+        self.space: Parameters = surrogate.problem._space
+        self.tried: list[Choice] = []
+        self.best: dict[int, Choice] = {}
+        self._shapes = [
+            self.space.restarted(surrogate.values, surrogate.reaches, bend) for bend in _BENDS
+        ]
+        self._needs_matrix = {slot.material for slot in self.space.slots if slot.term.is_matrix}
 
-    kept = frozenset(slot for slot in slots if values[_indices(space, slot)[0]] != 0)
-    front = [attempt(kept, values)]
-    while True:
-        while True:
-            swaps = [
-                kept - {old} | {new}
-                for old, new in itertools.product(sorted(kept), slots)
-                if new not in kept and new[0] == old[0]
+        values = surrogate.values
+        choice = self._train(frozenset(s for s in self.space.slots if values[s.weight]), values)
+        while fewer := self._weakest(choice):
+            choice = min((self._train(kept, choice.values) for kept in fewer), key=_score)
+        size = min(self.best, default=len(self.space.slots))
+        while size in self.best and size <= (settings.terms or self._winner() + _PATIENCE):
+            for _ in range(_ROUNDS):
+                before = self.best[size]
+                for slot in sorted(before.kept):
+                    self._grow(before.kept - {slot}, before.values, _POLISHED - 1)
+                if self.best[size].score > before.score - 0.1:
+                    break
+            self._grow(self.best[size].kept, self.best[size].values, _POLISHED)
+            size += 1
+
+    @property
+    def front(self) -> list[Choice]:
+        return [self.best[size] for size in sorted(self.best)]
+
+    def shortlist(self) -> list[Choice]:
+        """The choices to refit in turn, until one bears out its estimate."""
+        front, terms = self.front, self.settings.terms
+        if not front:
+            return []
+        if terms is None:
+            winner = self.best[self._winner()]
+            floor = self.evidence.floor / self.surrogate.problem._size
+            slack = self.evidence.count * 2 * np.log1p(self.settings.tolerance)
+            near = (winner.error**2 + floor) * (1 + self.settings.tolerance) ** 2
+            return [
+                c for c in front if c.error**2 + floor <= near and c.score <= winner.score + slack
             ]
-            better = best([kept, *filter(_has_modulus, swaps)], tried[kept].values)
-            if not tried[better].score < 0.999 * tried[kept].score:
-                break
-            kept = better
-        front[-1] = tried[kept]
-        fewer = [kept - {slot} for slot in sorted(kept) if sum(it[0] == slot[0] for it in kept) > 1]
-        if not (fewer := list(filter(_has_modulus, fewer))):
-            break
-        kept = best(fewer, tried[kept].values)
-        front.append(tried[kept])
-    return [choice for choice in front[::-1] if np.isfinite(choice.score)]
+        if terms < len(front[0].kept):
+            raise InputError(
+                f"terms is {terms}, but these materials need at least {len(front[0].kept)}."
+            )
+        return [choice for choice in front if len(choice.kept) <= terms][-1:]
 
+    def rivals(self, chosen: Choice) -> list[Vector]:
+        """Other sets of terms that the data can't tell from the chosen one."""
+        close = sorted((c for c in self.tried if c.score <= chosen.score + _RIVALRY), key=_score)
+        as_good = [c for c in close if c.error <= chosen.error * (1 + self.settings.tolerance)]
+        return list({c.kept: c.values for c in as_good[::-1] if c.kept != chosen.kept}.values())
 
-def shortlist(front: list[Choice], discovery: Discovery) -> list[Choice]:
-    """The choices to refit in turn, until one bears out its estimate."""
-    if discovery.terms is None:
-        limit = min(choice.score for choice in front) * (1 + discovery.tolerance) ** 2
-        return [choice for choice in front if choice.score <= limit]
-    sizes = [choice.candidate.size for choice in front]
-    if discovery.terms < sizes[0]:
-        raise InputError(
-            f"terms is {discovery.terms}, but these materials need at least {sizes[0]}."
+    def _winner(self) -> int:
+        return len(min(self.best.values(), key=_score).kept)
+
+    def _is_solid(self, kept: Kept) -> bool:
+        """Squares and fibres alone have no stiffness at rest, and no solve could start."""
+        return self._needs_matrix <= {slot.material for slot in kept if slot.term.is_matrix}
+
+    def _freed(self, kept: Kept) -> Mask:
+        free = self.space.free.copy()
+        free[[i for slot in self.space.slots for i in (slot.weight, *slot.shapes)]] = False
+        free[[i for slot in kept for i in (slot.weight, *slot.shapes)]] = True
+        return free & self.space.free
+
+    def _without(self, kept: Kept, values: Vector, trace: float = 0.0) -> Vector:
+        values = values.copy()
+        values[[slot.weight for slot in self.space.slots if slot not in kept]] *= trace
+        return values
+
+    def _train(self, kept: Kept, near: Vector) -> Choice:
+        start = self._without(kept, near)
+        values, _ = self.surrogate.minimise(start, self._freed(kept), _DAMPING, steps=40, rtol=1e-3)
+        kept = frozenset(slot for slot in kept if values[slot.weight])
+        free, loss, score = self._freed(kept), self.surrogate.loss(values), np.inf
+        if self._is_solid(kept) and np.isfinite(loss):
+            laws = {slot.material: self.space.law(slot.material, values) for slot in kept}
+            counted = {i for slot in kept for i in (slot.weight, *slot.shapes)}
+            score = self.evidence.score(loss, len(counted), laws)
+        choice = Choice(
+            kept, values, free, float(np.sqrt(loss / self.surrogate.problem._size)), score
         )
-    return [choice for choice in front if choice.candidate.size <= discovery.terms][-1:]
+        self.tried.append(choice)
+        if score < (self.best[len(kept)].score if len(kept) in self.best else np.inf):
+            self.best[len(kept)] = choice
+        return choice
+
+    def _weakest(self, choice: Choice) -> list[Kept]:
+        """The sets with one term fewer that would lose least, by the linear model."""
+        jacobian = self.surrogate.residual(choice.values, _DAMPING)[1]
+
+        def cost(slot: Slot) -> float:
+            others = jacobian[:, [s.weight for s in choice.kept if s != slot]]
+            return float(
+                np.linalg.norm(
+                    _across(others, jacobian[:, slot.weight] * choice.values[slot.weight])
+                )
+            )
+
+        if not np.isfinite(jacobian).all():
+            return []
+        removable = [slot for slot in sorted(choice.kept) if self._is_solid(choice.kept - {slot})]
+        return [choice.kept - {slot} for slot in sorted(removable, key=cost)[:2]]
+
+    def _grow(self, kept: Kept, near: Vector, count: int) -> None:
+        """Train `kept` with each of the `count` further terms that promise most."""
+        # A law that has lost its matrix keeps a trace of it, so that it can still be evaluated.
+        base = self._without(kept, near, 0.0 if self._is_solid(kept) else 1e-6)
+        open_slots = [s for s in self.space.slots if s not in kept and self._is_solid(kept | {s})]
+        free, promising = self._freed(kept), {}
+        for values in self._variants(kept, base):
+            with np.errstate(all="ignore"):
+                residual, jacobian = self.surrogate.residual(values, _DAMPING)
+                columns = jacobian[:, [slot.weight for slot in open_slots]]
+                if not np.isfinite(residual).all() or not np.isfinite(jacobian[:, free]).all():
+                    continue
+                unexplained = _across(jacobian[:, free], np.nan_to_num(columns))
+                pull, size = -residual @ unexplained, np.sum(unexplained**2, axis=0)
+                real = size > 1e-14 * np.sum(columns**2, axis=0)
+            for index in np.flatnonzero(real & (pull > 0)):
+                slot, gain = open_slots[index], pull[index] ** 2 / size[index]
+                # Like terms are one candidate, but for the sign of their exponent.
+                key = (
+                    slot.material,
+                    slot.term.label,
+                    bool(slot.term.trials and values[slot.shapes[0]] > 0),
+                )
+                if gain > promising.get(key, (0.0,))[0]:
+                    alone = max(-residual @ columns[:, index] / np.sum(columns[:, index] ** 2), 0.0)
+                    promising[key] = gain, slot, values, alone
+        ranked = sorted(promising.values(), key=lambda entry: -entry[0])
+        # A term with no shape costs less, so the best of those gets its chance too.
+        plain = [e for e in ranked[count:] if not set(e[1].shapes) - set(self.space.headings)][:1]
+        for _, slot, values, weight in ranked[:count] + plain:
+            start = near.copy()
+            start[list(slot.shapes)], start[slot.weight] = values[list(slot.shapes)], weight
+            self._train(kept | {slot}, start)
+
+    def _variants(self, kept: Kept, base: Vector) -> Iterable[Vector]:
+        """`base` with the unused terms in other shapes, which leaves the law as it is."""
+        loose = ~self._freed(kept) & self.space.free & ~self.space.is_weight
+        headings = [index for index in self.space.headings if loose[index]]
+        shaped = [slot for slot in self.space.slots if slot.term.trials and slot not in kept]
+        count = max([len(_BENDS), *(len(slot.term.trials) for slot in shaped)])
+        for k in range(max(count, _HEADINGS * len(_BENDS) * bool(headings))):
+            values = np.where(loose, self._shapes[k % len(_BENDS)], base)
+            values[headings] = base[headings] + np.pi * (k // len(_BENDS)) / _HEADINGS
+            for slot in shaped:
+                values[slot.shapes[0]] = slot.term.trials[k % len(slot.term.trials)]
+            yield values
 
 
 def cleared(space: Parameters, values: Vector) -> Vector:
     """`values` with no rate left on a term whose weight is zero."""
     values = values.copy()
-    for slot in slots_of(space):
-        indices = _indices(space, slot)
-        values[indices] *= values[indices[0]] != 0
+    for slot in space.slots:
+        if slot.term.label.startswith("exp") and not values[slot.weight]:
+            values[slot.shapes[0]] = 0.0
     return values
 
 
-def _indices(space: Parameters, slot: Slot) -> list[int]:
-    """Where a term's weight stands in the parameter vector, and its rate if it has one."""
-    first, term = space.slices[slot[0]].start, slot[1]
-    return [first + term] + [first + len(TERMS) + term // 2] * TERMS[term].is_exponential
+def _score(choice: Choice) -> float:
+    return choice.score
 
 
-def _explodes(law: AbstractLaw, stretch: float) -> bool:
-    uniaxial, equibiaxial = (
-        np.asarray(nominal_stress(law, it, stretch)) for it in ("uniaxial", "equibiaxial")
-    )
-    # The second invariant alone makes a ratio of stretch^3, which is no explosion.
-    return bool(equibiaxial > _EXPLODED * stretch**3 * uniaxial)
-
-
-def _has_modulus(kept: frozenset[Slot]) -> bool:
-    """Squared terms alone have no stiffness at rest, and no solver could start from there."""
-    return {name for name, _ in kept} == {name for name, term in kept if TERMS[term].power == 1}
-
-
-def _is_stiff(space: Parameters, kept: frozenset[Slot], values: Vector) -> bool:
-    stiff = {
-        slot[0] for slot in kept if TERMS[slot[1]].power == 1 and values[_indices(space, slot)[0]]
-    }
-    return stiff == {name for name, _ in kept}
+def _across(basis: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """The part of `vectors` that the columns of `basis` can't make."""
+    basis = basis / (np.linalg.norm(basis, axis=0) + 1e-300)
+    return vectors - basis @ np.linalg.lstsq(basis, vectors, rcond=1e-8)[0]

@@ -12,6 +12,8 @@ from femad.learn.loss import Misfit
 
 Matrix = Float[np.ndarray, "n n"]
 
+Z95 = 1.959964
+
 # With no residual left to judge by, a measurement is taken to be this uncertain.
 ASSUMED_ERROR = 0.05
 
@@ -68,3 +70,9 @@ def _larger(first: Matrix, second: Matrix) -> Matrix:
     root, inverse = axes[:, real] * np.sqrt(values[real]), axes[:, real] / np.sqrt(values[real])
     ratios, turns = np.linalg.eigh(inverse.T @ second @ inverse)
     return (root @ turns * np.maximum(ratios, 1.0)) @ (root @ turns).T
+
+
+def narrowed(root: np.ndarray, whitened: Float[np.ndarray, "data n"]) -> np.ndarray:
+    """`root` after data whose sensitivities, in units of their noise, are `whitened`."""
+    _, strengths, axes = np.linalg.svd(whitened)
+    return root @ axes.T / np.hypot(1.0, np.pad(strengths, (0, len(axes) - len(strengths))))

@@ -4,24 +4,28 @@ The laws are linearised at the fit, with pruned polynomial terms put back at zer
 the data says nothing, each parameter is taken to be able to double the stress on its own.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from femad._errors import InputError, suggest
+from femad._errors import InputError, SolveError, suggest
+from femad.fem.step import State
+from femad.learn.experiments import labels_of
+from femad.learn.forward.curves import Bench, Test
 from femad.learn.infer import scatter
+from femad.learn.infer.findings import findings_for
+from femad.learn.infer.scatter import Z95, narrowed
 from femad.learn.observations import Forces
-from femad.learn.optimise import response
+from femad.learn.optimise.basis import Sampler, Samples, natural_units
+from femad.learn.optimise.linearise import Block, bases_at, blocks_at
 from femad.learn.predict import Prediction
-from femad.learn.problem import Problem
+from femad.learn.problem import Evaluation, Problem
 from femad.models import coverage, parameters
 from femad.models.homogeneous import Mode, checked_stretches
-from femad.models.law import AbstractInvariantLaw, AbstractLaw
+from femad.models.law import AbstractLaw
 from femad.models.parameters import Vector
-
-Z95 = 1.959964
 
 Band = tuple[np.ndarray, np.ndarray]
 
@@ -30,9 +34,11 @@ Band = tuple[np.ndarray, np.ndarray]
 class Uncertainty:
     """All intervals and bands are 95 % ones, as `(low, high)`.
 
-    - `parameters`: by material and parameter name.
-    - `forces`: by specimen name, the band of its predicted force at each step.
-    - `findings`: in words, what the data leaves open and which test would help most.
+    Attributes:
+        parameters: By material and parameter name.
+        forces: By specimen name, the band of its predicted force at each step. Further forces
+            are under names such as `"plate: force 2"`.
+        findings: In words, what the data leaves open and which test would help most.
     """
 
     parameters: dict[str, dict[str, tuple[float, float]]]
@@ -40,80 +46,93 @@ class Uncertainty:
     findings: list[str]
     _laws: Mapping[str, AbstractLaw]
     _roots: dict[str, Float[np.ndarray, "parameters n"]]  # the covariance is `root @ root.T`
+    _rivals: dict[str, list[Vector]] = field(default_factory=dict)
 
     def stress_band(
-        self, mode: Mode, stretches: ArrayLike | list[float], material: str | None = None
+        self,
+        mode: Mode,
+        stretches: ArrayLike | list[float],
+        material: str | None = None,
+        *,
+        axes: str = "xy",
     ) -> Band:
-        """The band of the nominal stress. `material` may be left out if only one was trained."""
+        """The band of the nominal stress in a first, slow loading.
+
+        It never crosses zero where the stress can't, and it spans the rival laws that fit the
+        data about as well.
+
+        Args:
+            mode: As in `nominal_stress`.
+            stretches: As in `nominal_stress`.
+            material: Leave it out if only one was trained.
+            axes: As in `nominal_stress`.
+        """
         if material is None and len(self._roots) == 1:
             (material,) = self._roots
         if material not in self._roots:
             raise InputError(f"Name a trained material. {suggest(str(material), self._roots)}")
-        stretches = np.asarray(checked_stretches(mode, stretches))
-        stress, spread = _spread(
-            self._laws[material], self._roots[material], mode, stretches.ravel()
+        given, law = np.asarray(checked_stretches(mode, stretches, axes)), self._laws[material]
+        test = Test(mode, given.reshape((-1, 2) if mode == "biaxial" else -1), axes)
+        bench = Bench(law, [test], in_time=False)
+        stress, jacobian = bench(parameters.flatten(law))[0]
+        half = Z95 * np.linalg.norm(jacobian @ self._roots[material], axis=1).reshape(stress.shape)
+        # Towards zero the band is taken in the logarithm, where it can't change the sign.
+        inner = stress * np.exp(-half / (np.abs(stress) + 1e-300))
+        inner = stress - np.sign(stress) * half if mode == "biaxial" else inner
+        rivals = [bench(values)[0][0] for values in self._rivals.get(material, [])]
+        spanned = np.stack([inner, stress + np.sign(stress) * half, *rivals])
+        return np.fmin.reduce(spanned).reshape(given.shape), np.fmax.reduce(spanned).reshape(
+            given.shape
         )
-        half = Z95 * np.linalg.norm(spread, axis=1)
-        return (stress - half).reshape(stretches.shape), (stress + half).reshape(stretches.shape)
 
 
 def estimate(
     problem: Problem,
-    values: Vector,
+    best: Evaluation,
     found: Mapping[str, Prediction],
     ranges: Mapping[str, coverage.Range],
-) -> Uncertainty:
-    space, laws = problem.parameters, problem.parameters.laws(values)
-    runs = [run for run in problem.all_runs if found[run.specimen.name].failure is None]
-    samples = problem.samples(problem.runs, problem.curves)
-    units = np.zeros(len(values))
-    for name in space.trained:
-        jacobian = response.relative_stress(laws[name], samples[name])[1]
-        units[space.slices[name]] = response.natural_units(laws[name], jacobian)
-
-    # `onto` takes a change of the parameters, counted in those units, to the bases' coordinates.
-    bases, rows = problem.bases(values, space.trainable, runs), [np.zeros((0, len(values)))]
-    for name, basis in bases.items():
-        rows.append(np.zeros((basis.modes.shape[1], len(values))))
-        rows[-1][:, space.slices[name]] = (
-            basis.modes.T @ response.relative_stress(laws[name], basis.samples)[1]
-        )
-    onto = np.concatenate(rows) * units
-    blocks = problem.linearise(values, bases, runs)
-
-    series, matrix, noise = [], np.zeros(2 * values.shape), np.zeros(2 * values.shape)
-    for curve in problem.curves:
-        residual, jacobian = problem.curve_residual(curve, values)
-        series.append((problem.misfits[curve.name][0], residual, jacobian * units))
-    for name in (run.specimen.name for run in problem.runs):
-        for term, block, predicted in zip(
-            problem.misfits[name], blocks.get(name, []), found[name].values
-        ):
-            if term.measured.shape[1] == 1:
-                residual = np.concatenate(
-                    [term.residual(row, step) for step, row in enumerate(predicted)]
-                )
-                slopes = np.stack([term.slope(row, step) for step, row in enumerate(predicted)])
-                series.append((term, residual, slopes * block.slopes @ onto))
-            elif term.scale.any():
-                matrix += onto.T @ block.matrix @ onto
-                own = scatter.of_field(term, block.gradients, block.matrix, block.losses.sum())
-                noise += onto.T @ own @ onto
-    matrix += sum(own.T @ own for *_, own in series)
-    fitted = np.ix_(*2 * [(values != 0) & space.trainable])
-    inverse, findings = np.linalg.pinv(matrix[fitted], rcond=1e-8, hermitian=True), []
-    for term, residual, own in series:
-        part, assumed = scatter.of_series(
-            term, residual, own, float(np.sum(inverse * (own.T @ own)[fitted]))
-        )
-        noise += part
-        if assumed:
-            findings.append(
-                f"{term.name} has too few values to show its error, so {scatter.ASSUMED_ERROR:.0%} "
-                "is assumed. State its noise if you know it."
+    rivals: Sequence[Vector],
+) -> Uncertainty | None:
+    """None if a user's solver keeps failing."""
+    space, values = problem._space, best.values
+    laws, reaches = space.laws(values), problem._reaches(best.states)
+    runs = [run for run in problem._all_runs if found[run.specimen.name].failure is None]
+    paths = [
+        dict(
+            enumerate(
+                run.resized(State(*state), True)
+                for state in zip(*found[run.specimen.name].state or ())
             )
+        )
+        for run in runs
+    ]
+    bases = bases_at(problem._restricted(space.trainable), values, runs, paths)
+    try:
+        blocks = blocks_at(problem, values, bases, runs, paths)
+    except SolveError:
+        return None
 
-    root = _posterior_root(matrix, noise)
+    # `to_bases` takes a change of the parameters, in their units, to the bases' coordinates.
+    units, rows = np.zeros(len(values)), [np.zeros((0, len(values)))]
+    for name in space.trained:
+        own = space.slices[name]
+        if name in bases:
+            jacobian = bases[name].sampler.relative(values[own])[1]
+            rows.append(np.zeros((len(bases[name].strengths), len(values))))
+            rows[-1][:, own] = bases[name].modes.T @ jacobian
+        else:
+            sampler = Sampler(laws[name], Samples.timeless(reaches[name].deformations), False)
+            jacobian = sampler.relative(values[own])[1]
+        units[own] = natural_units(laws[name], values[own], jacobian)
+    # What acts only in a curve's time is known, at the least, to within a few times its size.
+    units = np.where(
+        (units == 0) & space.trainable & (values != 0) & _in_time(problem),
+        3 * np.abs(values),
+        units,
+    )
+    to_bases = np.concatenate(rows) * units
+    root, findings = _root(problem, best, blocks, found, to_bases, units)
+
     roots = {name: (units[:, None] * root)[space.slices[name]] for name in space.trained}
     half = Z95 * units * np.linalg.norm(root, axis=1)
     low = np.where(
@@ -130,15 +149,73 @@ def estimate(
     forces = {}
     for specimen in (run.specimen for run in runs):
         name = specimen.name
-        for observation, block, force in zip(
-            specimen.observations, blocks.get(name, []), found[name].values
+        for label, seen, block, force in zip(
+            labels_of(specimen), specimen.observations, blocks.get(name, []), found[name].values
         ):
-            if isinstance(observation, Forces):
-                width = Z95 * np.linalg.norm(block.slopes @ onto @ root, axis=1)
-                forces.setdefault(name, (force - width, force + width))
+            if isinstance(seen, Forces):
+                width = Z95 * np.linalg.norm(block.slopes @ to_bases @ root, axis=1)
+                forces[f"{name}: {label}" if name in forces else name] = (
+                    force - width,
+                    force + width,
+                )
     for name in space.trained:
-        findings += _findings(name, laws[name], roots[name], max(ranges[name].values()))
-    return Uncertainty(intervals, forces, findings, laws, roots)
+        findings += findings_for(name, laws[name], roots[name], ranges[name], reaches[name])
+    others = {name: [rival[space.slices[name]] for rival in rivals] for name in space.trained}
+    return Uncertainty(intervals, forces, findings, laws, roots, others)
+
+
+def _in_time(problem: Problem) -> np.ndarray:
+    mask = np.zeros(len(problem.free), bool)
+    for name, bench in problem._benches.items():
+        mask[problem._space.slices[name]] = bench.in_time
+    return mask
+
+
+def _root(
+    problem: Problem,
+    best: Evaluation,
+    blocks: Mapping[str, list[Block]],
+    found: Mapping[str, Prediction],
+    to_bases: np.ndarray,
+    units: Vector,
+) -> tuple[scatter.Matrix, list[str]]:
+    """A root of the parameters' covariance, in their units, and what had to be assumed."""
+    values, space = best.values, problem._space
+    series, matrix, noise = [], np.zeros(2 * values.shape), np.zeros(2 * values.shape)
+    for misfit, residual, jacobian in problem._curve_residuals(values):
+        # A biaxial curve's two stresses alternate, and are put one after the other.
+        points = len(found[misfit.name.rpartition(": ")[0]].values[0])
+        order = np.arange(len(residual)).reshape(points, -1).T.ravel()
+        series.append((misfit, residual[order], jacobian[order] * units))
+    for name in (run.specimen.name for run in problem._runs):
+        for term, block, predicted in zip(
+            problem._misfits[name], blocks.get(name, []), found[name].values
+        ):
+            if term.measured.shape[1] == 1:
+                residual = np.concatenate(
+                    [term.residual(row, step) for step, row in enumerate(predicted)]
+                )
+                slopes = np.stack([term.slope(row, step) for step, row in enumerate(predicted)])
+                series.append((term, residual, slopes * block.slopes @ to_bases))
+            elif term.scale.any():
+                matrix += to_bases.T @ block.matrix @ to_bases
+                own = scatter.of_field(term, block.gradients, block.matrix, block.losses.sum())
+                noise += to_bases.T @ own @ to_bases
+    matrix += sum(own.T @ own for *_, own in series)
+    fitted = np.ix_(*2 * [(values != 0) & space.trainable])
+    inverse, findings = np.linalg.pinv(matrix[fitted], rcond=1e-8, hermitian=True), []
+    for term, residual, own in series:
+        part, assumed = scatter.of_series(
+            term, residual, own, float(np.sum(inverse * (own.T @ own)[fitted]))
+        )
+        noise += part
+        if assumed:
+            findings.append(
+                f"{term.name} has too few values to show its error, so {scatter.ASSUMED_ERROR:.0%} "
+                "is assumed. State its noise if you know it."
+            )
+
+    return _posterior_root(matrix, noise), findings
 
 
 def _posterior_root(matrix: scatter.Matrix, noise: scatter.Matrix) -> scatter.Matrix:
@@ -148,48 +225,4 @@ def _posterior_root(matrix: scatter.Matrix, noise: scatter.Matrix) -> scatter.Ma
     roots, axes = np.sqrt(curvatures[real]), axes[:, real]
     variances, turns = np.linalg.eigh((axes / roots).T @ noise @ (axes / roots))
     variances = np.maximum(variances, 1e-8 * variances.max() + 1e-20 * curvatures.max())
-    return _narrowed(np.eye(len(matrix)), (turns / np.sqrt(variances)).T @ (axes * roots).T)
-
-
-def _narrowed(root: np.ndarray, whitened: Float[np.ndarray, "data n"]) -> np.ndarray:
-    """`root` after data whose sensitivities, in units of their noise, are `whitened`."""
-    _, strengths, axes = np.linalg.svd(whitened)
-    return root @ axes.T / np.hypot(1.0, np.pad(strengths, (0, len(axes) - len(strengths))))
-
-
-def _spread(law: AbstractLaw, root: np.ndarray, mode: Mode, stretches: np.ndarray) -> Band:
-    stress, jacobian = response.curve_stress(law, parameters.flatten(law), mode, stretches)
-    return stress, jacobian @ root
-
-
-def _findings(name: str, law: AbstractLaw, root: np.ndarray, largest: float) -> list[str]:
-    stretches, relative = np.linspace(1, max(largest, 1.01), 11)[1:], {}
-    for mode in coverage.TESTS:
-        stress, spread = _spread(law, root, mode, stretches)
-        with np.errstate(all="ignore"):
-            relative[mode] = np.clip(
-                np.nan_to_num(spread / np.sqrt(np.mean(stress**2)), nan=1e6), -1e6, 1e6
-            )
-    widths = {mode: Z95 * np.linalg.norm(it) / np.sqrt(len(it)) for mode, it in relative.items()}
-    words = ", ".join(
-        f"{mode} stress " + (f"to ±{100 * width:.2g} %" if width < 0.95 else "not at all")
-        for mode, width in widths.items()
-    )
-    findings = [f'Up to a stretch of {largest:.2f}, the data determines for "{name}": {words}.']
-    if isinstance(law, AbstractInvariantLaw) and widths["equibiaxial"] > max(
-        0.2, 3 * widths["uniaxial"]
-    ):
-        findings.append(
-            f'How "{name}" depends on the second invariant is poorly '
-            "determined: the data has little biaxial stretch."
-        )
-
-    def left_after(mode: Mode) -> float:
-        """What stays open after ten points of this test, with 2 % noise."""
-        every = _narrowed(np.concatenate(list(relative.values())), relative[mode] / 0.02)
-        return float(np.mean(np.linalg.norm(every, axis=1)))
-
-    if max(widths.values()) > 0.05:
-        best = min(coverage.TESTS, key=left_after)
-        findings.append(f'Of the standard tests, the {best} one would narrow "{name}" most.')
-    return findings
+    return narrowed(np.eye(len(matrix)), (turns / np.sqrt(variances)).T @ (axes * roots).T)

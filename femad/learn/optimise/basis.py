@@ -1,118 +1,150 @@
-"""A law's stress at a sample of deformations, and its derivatives by the parameters.
+"""A law's stress at a sample of deformations, and the directions in which it can change.
 
-A specimen feels a law only through its stress at the deformations that occur in it. A few
-directions in parameter space therefore hold nearly all that a solve can tell.
+A specimen feels a law only through its stress at the deformations that occur in it. The rank of
+that stress's Jacobian is therefore all that a solve can tell, however many weights there are.
 """
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from femad.learn.forward.programs import Program
 from femad.models import parameters
-from femad.models.homogeneous import Mode, nominal_stress
-from femad.models.law import AbstractInvariantLaw, AbstractLaw, isochoric, slopes
-from femad.models.parameters import Vector
-
-SAMPLES = 128
-_DIRECTIONS = 7
+from femad.models.features import Kinematics
+from femad.models.law import AbstractLaw, has_history
+from femad.models.parameters import Mask, Vector
+from femad.models.response import Past, Response
 
 Deformations = Float[np.ndarray, "samples 3 3"]
+
+# A direction counts if it changes the stress by this much of what the strongest does.
+FAINTEST = 1e-4
+_LARGEST_UNIT = 30.0  # of a parameter that isn't a weight, in its own size
+
+
+class Samples(NamedTuple):
+    """Some points of a material, followed in time. An elastic law needs only one step."""
+
+    deformations: Float[np.ndarray, "steps points 3 3"]
+    intervals: Float[np.ndarray, " steps"]
+    is_first: Bool[np.ndarray, " steps"]
+
+    @classmethod
+    def timeless(cls, deformations: Deformations) -> "Samples":
+        return cls(deformations[None], np.zeros(1), np.ones(1, bool))
+
+
+class Sampler:
+    """The Kirchhoff stress at each sample, and then the bulk modulus as one more."""
+
+    def __init__(self, law: AbstractLaw, samples: Samples, in_time: bool):
+        in_time = in_time and has_history(law)
+        principal = law._is_isotropic and not in_time
+        if principal:
+            stretches = np.linalg.svd(samples.deformations, compute_uv=False)
+            samples = samples._replace(deformations=stretches[..., None] * np.eye(3))
+        self.law, self.width = law, 3 if principal else 6
+        self._run = _sampled_stress.bound(law, samples, in_time, principal)
+
+    def __call__(
+        self, values: Vector
+    ) -> tuple[np.ndarray, Float[np.ndarray, "stresses parameters"]]:
+        both = np.asarray(self._run(values)[0])
+        return both[:, 0], both[:, 1:]
+
+    def sizes(self, stress: np.ndarray) -> Float[np.ndarray, " samples"]:
+        return np.linalg.norm(stress.reshape(-1, self.width), axis=1)
+
+    def relative(self, values: Vector) -> tuple[np.ndarray, ...]:
+        """The stress and its Jacobian, weighted so that each sample counts relatively."""
+        stress, jacobian = self(values)
+        sizes = self.sizes(stress)
+        weights = np.repeat(1 / np.hypot(sizes, sizes[:-1].mean() / 2), self.width)
+        weights[-self.width :] *= np.sqrt(len(sizes)) / 2  # the volume is a fifth of the whole
+        weights /= np.linalg.norm(stress * weights)
+        return stress * weights, jacobian * weights[:, None], weights
 
 
 class Basis(NamedTuple):
     """Orthonormal changes of the sampled stress, and the parameter changes that cause them."""
 
-    samples: Deformations
+    sampler: Sampler
     weights: Float[np.ndarray, " stresses"]  # they give the reference stress the norm one
     reference: Float[np.ndarray, " stresses"]
     modes: Float[np.ndarray, "stresses k"]
     directions: Float[np.ndarray, "k parameters"]  # of a natural size, for finite differences
     strengths: Float[np.ndarray, " k"]  # how much of its mode each direction makes
+    rest: Vector  # a random blend of all directions that were left out
 
 
-class Sampler:
-    """Deviatoric Kirchhoff stress at fixed deformations: two principal differences, or all nine."""
-
-    def __init__(self, law: AbstractLaw, samples: Deformations):
-        if isinstance(law, AbstractInvariantLaw):
-            squares = np.linalg.svd(samples, compute_uv=False) ** 2
-            samples = squares / np.cbrt(squares.prod(axis=1, keepdims=True))
-        # Discovery calls this thousands of times, so the law is taken apart only once.
-        arrays, rest = eqx.partition(law, eqx.is_array)
-        leaves, tree = jax.tree.flatten(arrays)
-        others, structure = jax.tree.flatten(rest)
-        self.arguments = (tree, structure, tuple(others)), *jax.device_put((leaves, samples))
-
-    def __call__(
-        self, values: Vector
-    ) -> tuple[np.ndarray, Float[np.ndarray, "stresses parameters"]]:
-        both = np.asarray(_sampled_stress(*self.arguments, values))
-        return both[:, 0], both[:, 1:]
-
-
-def basis(law: AbstractLaw, samples: Deformations, free: Bool[np.ndarray, " parameters"]) -> Basis:
-    stress, jacobian, weights = relative_stress(law, samples)
-    units = natural_units(law, jacobian) * free
+def basis(sampler: Sampler, values: Vector, free: Mask, faintest: float = FAINTEST) -> Basis:
+    stress, jacobian, weights = sampler.relative(values)
+    units = natural_units(sampler.law, values, jacobian) * free
     left, singular, right = np.linalg.svd(jacobian * units, full_matrices=False)
-    count = min(_DIRECTIONS, len(units))
-    real = singular[:count] > 1e-4 * singular[0]
-    strengths = np.where(real, singular[:count], np.inf)
-    return Basis(samples, weights, stress, left[:, :count] * real, right[:count] * units, strengths)
+    rank = np.count_nonzero(singular > faintest * singular[0])
+    blend = np.random.default_rng(0).uniform(0.5, 1.5, len(values)) * free
+    blend -= right[:rank].T @ (right[:rank] @ blend)
+    # A weight that no sample feels may still act somewhere in the body.
+    layout = parameters.layout(sampler.law)
+    unfelt = np.where(layout.is_modulus, np.abs(values * layout.is_modulus).max(), np.abs(values))
+    rest = blend * np.where(units > 0, units, unfelt) * (np.abs(blend) > 1e-9)
+    return Basis(
+        sampler, weights, stress, left[:, :rank], right[:rank] * units, singular[:rank], rest
+    )
 
 
-def relative_stress(law: AbstractLaw, samples: Deformations) -> tuple[np.ndarray, ...]:
-    """The stress and its Jacobian, weighted so that each sample counts by its relative change."""
-    stress, jacobian = Sampler(law, samples)(parameters.flatten(law))
-    sizes = np.linalg.norm(stress.reshape(len(samples), -1), axis=1)
-    weights = np.repeat(1 / np.hypot(sizes, sizes.mean() / 2), len(stress) // len(samples))
-    weights /= np.linalg.norm(stress * weights)
-    return stress * weights, jacobian * weights[:, None], weights
-
-
-def natural_units(law: AbstractLaw, jacobian: Float[np.ndarray, "stresses parameters"]) -> Vector:
+def natural_units(
+    law: AbstractLaw, values: Vector, jacobian: Float[np.ndarray, "stresses parameters"]
+) -> Vector:
     """The change of each parameter that alone would double the stress, within reason."""
-    layout, values = parameters.layout(law), np.abs(parameters.flatten(law))
+    layout, sizes = parameters.layout(law), np.abs(values)
     effect = np.linalg.norm(jacobian, axis=0)
     units = np.divide(1, effect, out=np.zeros_like(effect), where=effect > 1e-150)
-    reasonable = 30 * np.where(layout.is_signed, np.maximum(values, 1.0), values)
-    return np.where(layout.is_modulus, units, np.minimum(units, reasonable))
+    reasonable = _LARGEST_UNIT * np.where(layout.is_signed, np.maximum(sizes, 1.0), sizes)
+    return np.where(layout.is_weight, units, np.minimum(units, reasonable))
 
 
-def curve_stress(
-    law: AbstractLaw, values: Vector, mode: Mode, stretches: np.ndarray
-) -> tuple[np.ndarray, Float[np.ndarray, "points parameters"]]:
-    """Nominal stress and its Jacobian."""
-    count = len(stretches)
-    filled = np.pad(stretches, (0, -count % 64), mode="edge")  # so that curves share a program
-    stress, jacobian = jax.device_get(_curve_stress(law, values, mode, filled))
-    return stress[:count], jacobian[:count]
+@Program
+def _sampled_stress(
+    law: AbstractLaw, samples: Samples, in_time: bool, principal: bool, values: Array
+) -> tuple[Array]:
+    rows, columns = np.diag_indices(3) if principal else np.triu_indices(3)
 
+    def stress(own: AbstractLaw, motion: Kinematics, past: Past | None) -> Array:
+        tau = Response(own._parts(past), motion).stress()[..., 0] @ motion.F[..., 0].T
+        return (tau - (own._bulk is None) * jnp.trace(tau) / 3 * np.eye(3))[rows, columns]
 
-@eqx.filter_jit
-def _curve_stress(law: AbstractLaw, values: Vector, mode: Mode, stretches: np.ndarray) -> tuple:
-    def stress(values: Array, stretch: Array) -> Array:
-        return nominal_stress(parameters.unflatten(law, values), mode, stretch)
-
-    return jax.vmap(jax.value_and_grad(stress), (None, 0))(values, stretches)
-
-
-@jax.jit(static_argnums=0)
-def _sampled_stress(static: tuple, leaves: list, samples: Array, values: Vector) -> Array:
-    law = eqx.combine(static[0].unflatten(leaves), static[1].unflatten(static[2]))
-
-    def stress(values: Array, sample: Array) -> tuple[Array, Array]:
+    def along(values: Array, path: Float[Array, "steps 3 3"]) -> tuple[Array, Array]:
         own = parameters.unflatten(law, values)
-        if isinstance(own, AbstractInvariantLaw):
-            psi1, psi2 = slopes(own, jnp.stack([jnp.sum(sample), jnp.sum(1 / sample)]))
-            tau = 2 * (psi1 * sample - psi2 / sample)
-            tau = tau[:2] - tau[2]
-        else:
-            tau = (jax.grad(lambda F: own.energy(isochoric(F)))(sample) @ sample.T).ravel()
-        return tau, tau
+        if not in_time:
+            return 2 * (stress(own, Kinematics(path[..., None]), None),)
+        rest = jnp.asarray(own._memory())[:, None]
 
-    jacobian, tau = jax.vmap(jax.jacrev(stress, has_aux=True), (None, 0))(values, samples)
-    return jnp.column_stack([tau.ravel(), jacobian.reshape(tau.size, -1)])
+        def advance(memory: Array, step: tuple) -> tuple[Array, Array]:
+            motion, past = (
+                Kinematics(step[0][..., None]),
+                Past(jnp.where(step[2], rest, memory), step[1]),
+            )
+            return own._remember(motion, past), stress(own, motion, past)
+
+        return 2 * (jax.lax.scan(advance, rest, (path, *samples[1:]))[1],)
+
+    def bulk(values: Array) -> Array:
+        own = parameters.unflatten(law, values)._bulk
+        return jnp.zeros(()) if own is None else own
+
+    F = samples.deformations
+    derivative = (jax.jacfwd if in_time else jax.jacrev)(along, has_aux=True)
+    paths = F.swapaxes(0, 1) if in_time else F.reshape(-1, 3, 3)
+    jacobian, tau = jax.vmap(derivative, (None, 0))(values, paths)
+    last = (
+        jnp.zeros((len(rows), 1 + len(values)))
+        .at[0]
+        .set(jnp.append(*jax.value_and_grad(bulk)(values)))
+    )
+    return (
+        jnp.concatenate([jnp.column_stack([tau.ravel(), jacobian.reshape(tau.size, -1)]), last]),
+    )

@@ -1,29 +1,37 @@
 """Optimisers that follow adjoint gradients: the paper's Adam, L-BFGS, and any from optax."""
 
-from collections.abc import Iterator
+import functools
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 import optax
 from scipy.special import expit
 
 from femad._errors import FemadError
-from femad.learn.experiments import Curve
-from femad.learn.forward.runs import Simulation
+from femad.learn.forward.runs import independent_steps
 from femad.learn.optimise.optimiser import AbstractOptimiser, Iterate, Memory
-from femad.learn.problem import Losses, Problem
-from femad.learn.space import Mask
-from femad.models.parameters import Vector
+from femad.learn.problem import Evaluation, Losses, Problem
+from femad.models.parameters import Mask, Vector
 
-Batch = list[Curve | tuple[Simulation, int]]
+Batch = list[str | tuple[int, range]]
+"""Curves by their names, and load steps with the index of their specimen."""
+
+_HALVINGS = 16
+_ARMIJO = 1e-4
+_SEED = 1e-3  # of the largest modulus: where a weight of zero starts, as a softplus has no zero
 
 
 class Adam(AbstractOptimiser):
     """Algorithm 1 of the paper: one Adam update for each load step of each specimen.
 
-    The rate climbs from `base_rate` to `peak_rate` in `step_size` epochs, and falls back in as
-    many. Training stops when an epoch changes the loss by less than `rtol` of it.
+    Args:
+        epochs: The most passes through the data.
+        base_rate: The lowest rate.
+        peak_rate: The highest.
+        step_size: The epochs in which the rate climbs, and then falls back.
+        rtol: Training stops when an epoch changes the loss by less than this part of it.
     """
 
     epochs: int = 300
@@ -32,24 +40,32 @@ class Adam(AbstractOptimiser):
     step_size: int = 15
     rtol: float = 1e-6
 
-    def _iterate(
-        self, problem: Problem, values: Vector, free: Mask, memory: Memory
-    ) -> Iterator[Iterate]:
-        updates = len(_everything(problem))
+    def init(self, problem: Problem, start: Evaluation) -> Memory:
+        return _cyclic(self, len(_everything(problem))).init(problem, start)
 
-        def rate(update: Any) -> Any:
-            phase = (update // updates % (2 * self.step_size)).astype(float) / self.step_size
-            return self.peak_rate - (self.peak_rate - self.base_rate) * abs(phase - 1)
+    def step(self, problem: Problem, current: Evaluation, memory: Memory) -> Iterate:
+        return _cyclic(self, len(_everything(problem))).step(problem, current, memory)
 
-        inner = Optax(optax.adam(rate), epochs=self.epochs, rtol=self.rtol, each_step=True)
-        return inner._iterate(problem, values, free, memory)
+
+@functools.cache
+def _cyclic(adam: Adam, updates: int) -> "Optax":
+    def rate(update: Any) -> Any:
+        phase = (update // updates % (2 * adam.step_size)).astype(float) / adam.step_size
+        return adam.peak_rate - (adam.peak_rate - adam.base_rate) * abs(phase - 1)
+
+    return Optax(optax.adam(rate), epochs=adam.epochs, rtol=adam.rtol, each_step=True)
 
 
 class Optax(AbstractOptimiser):
     """Any optax optimiser that needs only gradients.
 
-    It updates once an epoch, or with `each_step` after every load step. After a failed solve it
-    goes back to the last parameters that could be solved.
+    After a failed solve it goes back to the last parameters that could be solved.
+
+    Args:
+        transformation: Such as `optax.adabelief(0.05)`.
+        epochs: The most passes through the data.
+        rtol: Training stops when an epoch changes the loss by less than this part of it.
+        each_step: Whether it updates after every load step, or once an epoch.
     """
 
     transformation: optax.GradientTransformation
@@ -57,127 +73,167 @@ class Optax(AbstractOptimiser):
     rtol: float = 1e-6
     each_step: bool = False
 
-    def _iterate(
-        self, problem: Problem, values: Vector, free: Mask, memory: Memory
-    ) -> Iterator[Iterate]:
-        objective = _Objective(problem, values, free, memory)
-        raw, safe = objective.start, memory.get("safe", objective.start)
-        state = _restored(self.transformation.init(raw), memory)
-        update = jax.jit(self.transformation.update)
-        everything = _everything(problem)
+    def init(self, problem: Problem, start: Evaluation) -> Memory:
+        raw = _raw(problem, start.values)
+        return _remember(raw, self.transformation.init(raw), 0, np.inf) | {"safe": raw}
+
+    def step(self, problem: Problem, current: Evaluation, memory: Memory) -> Iterate:
+        raw, safe, done = memory["raw"], memory["safe"], int(memory["done"]) + 1
+        state, everything = _restored(self.transformation.init(raw), memory), _everything(problem)
         batches = [[item] for item in everything] if self.each_step else [everything]
-        previous = float(memory.get("loss", np.inf))
-        for epoch in range(int(memory.get("done", 0)), self.epochs):
-            losses, failed = {}, False
-            for batch in batches:
-                if (outcome := objective(raw, batch, 1 / len(batches))) is None:
-                    raw, failed = safe, True
-                    continue
-                _add(losses, outcome[0])
-                change, state = update(outcome[1], state, raw)
-                safe, raw = raw, raw + np.asarray(change)
-            loss = np.nan if failed else sum(losses.values())
-            converged, previous = bool(abs(loss - previous) < self.rtol * loss), loss
-            if converged or epoch + 1 == self.epochs:
-                raw = safe if objective(raw, everything, 0.0) is None else raw
-            memory = objective.remember(raw, state, epoch, loss) | {"safe": safe}
-            yield Iterate(objective.values(raw), {} if failed else losses, converged, memory)
-            if converged:
-                return
+        at, losses, failed = current, {}, False
+        for batch in batches:
+            if (outcome := _objective(problem, at, raw, batch, 1 / len(batches))) is None:
+                raw, failed = safe, True
+                continue
+            at, gradient = outcome
+            _add(losses, at.losses)
+            change, state = _update(self.transformation, gradient, state, raw)
+            safe, raw = raw, raw + np.asarray(change)
+        loss = np.nan if failed else sum(losses.values())
+        converged = bool(abs(loss - float(memory["loss"])) < self.rtol * loss)
+        # The states lag an update behind, as in the paper, until the last epoch.
+        at = Evaluation(_values(problem, at, raw), at.states, current.losses if failed else losses)
+        if converged or done >= self.epochs:
+            at = _settled(problem, at, [raw, safe])
+        return Iterate(
+            at, _remember(raw, state, done, loss) | {"safe": safe}, converged, done >= self.epochs
+        )
 
 
 class LBFGS(AbstractOptimiser):
-    """L-BFGS on the whole loss, with a backtracking line search that survives failed solves."""
+    """L-BFGS on the whole loss, with a backtracking line search that survives failed solves.
+
+    Args:
+        max_iterations: The most line searches.
+        rtol: It has converged when a step changes the loss by less than this part of it.
+    """
 
     max_iterations: int = 100
     rtol: float = 1e-6
 
-    def _iterate(
-        self, problem: Problem, values: Vector, free: Mask, memory: Memory
-    ) -> Iterator[Iterate]:
-        objective, everything = _Objective(problem, values, free, memory), _everything(problem)
-        scaling = optax.scale_by_lbfgs(memory_size=20)
-        raw, update = objective.start, jax.jit(scaling.update)
-        state = _restored(scaling.init(raw), memory)
-        if memory:
-            loss, gradient = float(memory["loss"]), memory["gradient"]
-        elif first := objective(raw, everything, 1.0):
-            loss, gradient = sum(first[0].values()), first[1]
-        else:
-            return
-        for iteration in range(int(memory.get("done", 0)), self.max_iterations):
-            direction, state = update(gradient, state, raw)
-            direction = -np.asarray(direction)
-            if not direction @ gradient < 0:  # the curvature pairs mislead, so forget them
-                direction, state = -gradient / (np.abs(gradient).max() + 1e-300), scaling.init(raw)
-            direction /= max(1.0, np.abs(direction).max())
-            before, losses = loss, {}
-            for length in 0.5 ** np.arange(16):
-                trial = objective(raw + length * direction, everything, 1.0)
-                if trial and sum(trial[0].values()) <= loss + 1e-4 * length * direction @ gradient:
-                    raw, (losses, gradient) = raw + length * direction, trial
-                    loss = sum(losses.values())
-                    break
-            # A line search that finds nothing proves a minimum only if the slope is flat.
-            converged = bool(
-                before - loss <= self.rtol * loss
-                if losses
-                else -direction @ gradient <= 1e3 * self.rtol * loss
+    def init(self, problem: Problem, start: Evaluation) -> Memory:
+        raw = _raw(problem, start.values)
+        first, gradient = _objective(problem, start, raw, _everything(problem), 1.0) or (
+            start,
+            np.nan * raw,
+        )
+        return _remember(raw, _CURVATURE.init(raw), 0, first.loss) | {"gradient": gradient}
+
+    def step(self, problem: Problem, current: Evaluation, memory: Memory) -> Iterate:
+        raw, loss, gradient = memory["raw"], float(memory["loss"]), memory["gradient"]
+        direction, state = _update(
+            _CURVATURE, gradient, _restored(_CURVATURE.init(raw), memory), raw
+        )
+        direction, done = -np.asarray(direction), int(memory["done"]) + 1
+        if not direction @ gradient < 0:  # the curvature pairs mislead, so forget them
+            direction, state = -gradient / (np.abs(gradient).max() + 1e-300), _CURVATURE.init(raw)
+        direction /= max(1.0, np.abs(direction).max())
+        slope = direction @ gradient
+        for length in 0.5 ** np.arange(_HALVINGS * np.isfinite(slope)):
+            trial = _objective(
+                problem, current, raw + length * direction, _everything(problem), 1.0
             )
-            memory = objective.remember(raw, state, iteration, loss) | {"gradient": gradient}
-            yield Iterate(objective.values(raw), losses, converged, memory)
-            if converged or not losses:
-                return
+            if trial and (found := trial[0]).loss <= loss + _ARMIJO * length * slope:
+                memory = _remember(raw + length * direction, state, done, found.loss)
+                converged = bool(loss - found.loss <= self.rtol * found.loss)
+                return Iterate(
+                    found, memory | {"gradient": trial[1]}, converged, done >= self.max_iterations
+                )
+        # A line search that finds nothing proves a minimum only if the slope is flat.
+        return Iterate(current, memory, bool(-slope <= 1e3 * self.rtol * loss), stopped=True)
 
 
-class _Objective:
-    """The loss over raw weights. As in the paper, a softplus keeps each sign."""
+_CURVATURE = optax.scale_by_lbfgs(memory_size=20)
 
-    def __init__(self, problem: Problem, values: Vector, free: Mask, memory: Memory):
-        self.problem, self.space, self.fixed = problem, problem.parameters, values
-        self.moves = free & (self.space.is_signed | (values != 0))
-        sizes = np.where(values == 0, 1.0, np.abs(values))
-        raw = np.where(self.space.is_signed, values, sizes + np.log(-np.expm1(-sizes)))
-        self.start = memory.get("raw", raw)
 
-    def values(self, raw: Vector) -> Vector:
-        values = np.where(self.space.is_signed, raw, self.space.sign * np.logaddexp(raw, 0))
-        return np.where(self.moves, values, self.fixed)
+@eqx.filter_jit
+def _update(transformation: optax.GradientTransformation, *arguments: Any) -> Any:
+    return transformation.update(*arguments)
 
-    def __call__(self, raw: Vector, batch: Batch, penalty: float) -> tuple[Losses, Vector] | None:
-        """The losses and their gradient, with this share of the penalty. None if a solve fails."""
-        problem, values = self.problem, self.values(raw)
-        residual, jacobian = problem.penalty.residual(values)
-        losses = {name: penalty * it for name, it in problem.penalty.losses(values).items()}
-        gradient = penalty * residual @ jacobian
-        for item in batch:
-            if isinstance(item, Curve):
-                residual, jacobian = problem.curve_residual(item, values)
-                own = {problem.misfits[item.name][0].name: float(residual @ residual / 2)}
-                slope = residual @ jacobian
-            else:
-                try:
-                    own, slope, item[0].states[item[1]] = problem.step_gradient(*item, values)
-                except FemadError:
-                    return None
-            _add(losses, own)
-            gradient = gradient + slope
-        gradient *= self.moves * np.where(self.space.is_signed, 1.0, self.space.sign * expit(raw))
-        return (losses, gradient) if np.isfinite(gradient @ gradient) else None
 
-    def remember(self, raw: Vector, state: Any, iteration: int, loss: float) -> Memory:
-        leaves = {f"optax{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(state))}
-        return {"raw": raw, "done": np.array(iteration + 1), "loss": np.array(loss), **leaves}
+def _moves(problem: Problem, values: Vector) -> Mask:
+    space = problem._space
+    grows = np.isin(np.arange(len(values)), [slot.weight for slot in space.slots]) & (
+        space.start == 0
+    )
+    return problem.free & (space.is_signed | (values != 0) | grows)
+
+
+def _raw(problem: Problem, values: Vector) -> Vector:
+    """Weights with no constraint. As in the paper, a softplus keeps each sign."""
+    space = problem._space
+    seed = _SEED * np.where(space.is_modulus, np.abs(values * space.is_modulus).max() or 1.0, 1.0)
+    sizes = np.where(values == 0, seed, np.abs(values))
+    return np.where(space.is_signed, values, sizes + np.log(-np.expm1(-sizes)))
+
+
+def _values(problem: Problem, near: Evaluation, raw: Vector) -> Vector:
+    space = problem._space
+    values = np.where(space.is_signed, raw, space.sign * np.logaddexp(raw, 0))
+    return np.where(_moves(problem, near.values), values, near.values)
+
+
+def _objective(
+    problem: Problem, near: Evaluation, raw: Vector, batch: Batch, penalty: float
+) -> tuple[Evaluation, Vector] | None:
+    """A batch's losses and gradient, with this share of the penalty. None if a solve fails."""
+    space, values, states = problem._space, _values(problem, near, raw), list(near.states)
+    residual, jacobian = problem._penalty.residual(values)
+    losses = {name: penalty * loss for name, loss in problem._penalty.losses(values).items()}
+    gradient = penalty * residual @ jacobian
+    for index, steps in (item for item in batch if not isinstance(item, str)):
+        try:
+            own, slope, path = problem._step_gradient(
+                problem._runs[index], steps, values, states[index]
+            )
+        except FemadError:
+            return None
+        _add(losses, own)
+        gradient, states[index] = gradient + slope, {**states[index], **path}
+    wanted = [m.name for name in batch if isinstance(name, str) for m in problem._misfits[name]]
+    for misfit, residual, jacobian in problem._curve_residuals(values) if wanted else ():
+        if misfit.name in wanted:
+            losses[misfit.name], gradient = (
+                float(residual @ residual / 2),
+                gradient + residual @ jacobian,
+            )
+    gradient *= _moves(problem, near.values) * np.where(
+        space.is_signed, 1.0, space.sign * expit(raw)
+    )
+    return (
+        (Evaluation(values, states, losses), gradient) if np.isfinite(gradient @ gradient) else None
+    )
+
+
+def _settled(problem: Problem, near: Evaluation, options: list[Vector]) -> Evaluation:
+    """The first of these raw weights that can be solved."""
+    try:
+        found = problem.evaluate(_values(problem, near, options[0]), near)
+        return (
+            found
+            if np.isfinite(found.loss) or len(options) == 1
+            else _settled(problem, near, options[1:])
+        )
+    except FemadError:
+        if len(options) == 1:
+            raise
+        return _settled(problem, near, options[1:])
+
+
+def _remember(raw: Vector, state: Any, done: int, loss: float) -> Memory:
+    leaves = {f"optax{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(state))}
+    return {"raw": raw, "done": np.array(done), "loss": np.array(loss), **leaves}
 
 
 def _everything(problem: Problem) -> Batch:
-    steps = [(run, step) for run in problem.runs for step in range(run.specimen.steps)]
-    return [*steps, *problem.curves]
+    steps = [(i, steps) for i, run in enumerate(problem._runs) for steps in independent_steps(run)]
+    return [*steps, *(curve.name for own in problem._curves.values() for curve in own)]
 
 
 def _restored(state: Any, memory: Memory) -> Any:
     leaves, tree = jax.tree.flatten(state)
-    return tree.unflatten([memory.get(f"optax{i}", leaf) for i, leaf in enumerate(leaves)])
+    return tree.unflatten([memory[f"optax{i}"] for i in range(len(leaves))])
 
 
 def _add(total: Losses, losses: Losses) -> None:

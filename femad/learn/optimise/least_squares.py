@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import linalg
 
-from femad.learn.space import Mask, Parameters
-from femad.models.parameters import Vector
+from femad.learn.space import Parameters
+from femad.models.parameters import Mask, Vector
 
 Residual = Callable[[Vector], tuple[np.ndarray, Float[np.ndarray, "rows parameters"]]]
 
@@ -27,28 +27,28 @@ def minimise(
     Levenberg-Marquardt. Stress is linear in the moduli, so they move linearly and may stop
     exactly at zero. Other parameters that keep their sign move by their logarithm.
     """
-    linear = (space.is_modulus | space.is_signed)[free]
-    bounded = (space.is_modulus & ~space.is_signed)[free]
-    sign, is_modulus = space.sign[free], space.is_modulus[free]
+    linear = (space.is_weight | space.is_signed)[free]
+    bounded = (space.is_weight & ~space.is_signed)[free]
+    sign, is_modulus, is_weight = space.sign[free], space.is_modulus[free], space.is_weight[free]
 
     def evaluate(values: Vector) -> tuple[float, np.ndarray, np.ndarray]:
         with np.errstate(all="ignore"):
             r, J = residual(values)
-            usable = np.isfinite(r @ r) and np.isfinite(np.sum(J * J))
+            usable = np.isfinite(r @ r) and np.isfinite(np.sum(J[:, free] ** 2))
             return floor + float(r @ r) / 2 if usable else np.inf, r, J
 
     cost, r, J = evaluate(values)
     damping, recent = 1e-3, [np.inf] * 3
-    for _ in range(steps if np.isfinite(cost) else 0):
+    for _ in range(steps if np.isfinite(cost) and free.any() else 0):
         own = values[free]
         J = J[:, free] * np.where(linear, sign, own)
         effect = np.linalg.norm(J, axis=0)
         whole = np.linalg.norm(J[:, is_modulus] @ np.abs(own[is_modulus])) or effect.max()
-        units = 1 / np.maximum(effect, np.where(is_modulus, 1e-150, 0.05 * whole + 1e-150))
+        units = 1 / np.maximum(effect, np.where(is_weight, 1e-150, 0.05 * whole + 1e-150))
         J = J * units
         H, g = J.T @ J, J.T @ r
-        lowest = np.where(bounded, -np.abs(own) / units, np.where(is_modulus, -np.inf, -1 / units))
-        highest = np.where(is_modulus, np.inf, 1 / units)
+        lowest = np.where(bounded, -np.abs(own) / units, np.where(is_weight, -np.inf, -1 / units))
+        highest = np.where(is_weight, np.inf, 1 / units)
         while damping < 1e8:
             step = _bounded_step(H + damping * np.eye(len(g)), g, lowest, highest)
             trial = values.copy()

@@ -1,109 +1,123 @@
 """The default optimiser."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from femad._errors import SolveError
-from femad.learn import start
 from femad.learn.optimise.optimiser import AbstractOptimiser, Iterate, Memory
-from femad.learn.optimise.surrogate import Surrogate, linearise
-from femad.learn.problem import Losses, Problem, States
-from femad.learn.space import Mask
+from femad.learn.optimise.surrogate import EXACT, Surrogate
+from femad.learn.problem import Evaluation, Problem
 from femad.models.parameters import Vector
 
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-5, 1e-9, 1e4
 _FAINT = 1e-3  # a damping that hardly shortens a step
 _LARGEST_CHANGE = 4.0  # of any stress in one iteration, as a factor
+_TRIES = 6  # in one iteration; they take the damping from faint to the most
+_EXPLORING = 3  # iterations that also try the networks from fresh starts
+_TURNS = 4  # first directions of the fibres; training covers the 22 degrees between
+_PROBE = 0.01  # the step, in natural units, over which a left-out slope must gain nothing
 
 
 class LevenbergMarquardt(AbstractOptimiser):
     """Damped Gauss-Newton steps on forward sensitivities. A failed solve is a rejected step.
 
-    It has converged when a step changes the loss by less than `rtol` of it.
+    Args:
+        max_iterations: The most linearisations.
+        rtol: It has converged when a step changes the loss by less than this part of it, and
+            the gradient is as flat in all other directions.
     """
 
     max_iterations: int = 30
     rtol: float = 1e-3
 
-    def _iterate(
-        self, problem: Problem, values: Vector, free: Mask, memory: Memory
-    ) -> Iterator[Iterate]:
-        damping, done = float(memory.get("damping", 1e-5)), int(memory.get("done", 0))
-        losses = problem.losses(values, [run.states for run in problem.runs])
-        surrogate, blocked = None, bool(memory.get("blocked", False))
-        for iteration in range(done, self.max_iterations):
-            surrogate = surrogate or Surrogate(problem, linearise(problem, values, free))
-            trial, damping = _propose(surrogate, values, free, damping, explore=iteration < 3)
-            loss = sum(losses.values())
-            small = self.rtol * loss + surrogate.negligible
-            hoped = surrogate.loss(values) - surrogate.loss(trial)
+    def init(self, problem: Problem, start: Evaluation) -> Memory:
+        return {"damping": np.array(_FIRST_DAMPING), "done": np.array(0)}
+
+    def step(self, problem: Problem, current: Evaluation, memory: Memory) -> Iterate:
+        damping, done = float(memory["damping"]), int(memory["done"])
+        blocked, closer = bool(memory.get("blocked", False)), bool(memory.get("closer", False))
+        exploring = done < _EXPLORING and not memory.get("polishing")
+        best, converged, tries = current, False, _TRIES if done < self.max_iterations else 0
+        try:
+            surrogate = _aimed(problem, current) if exploring and not done else None
+            surrogate = surrogate or Surrogate(problem, current, closer)
+        except SolveError:  # a user's solver may fail in its finite differences
+            surrogate, tries = None, 0
+        small = self.rtol * current.loss + problem._size * EXACT
+        while tries and surrogate and best is current and not converged:
+            trial, damping = _propose(surrogate, damping, exploring and tries == _TRIES)
+            hoped, tries = current.loss - surrogate.loss(trial), tries - 1
             try:
-                trial, states, trial_losses = _best_scale(problem, trial, problem.solve(trial))
-                gained = loss - sum(trial_losses.values())
-                blocked = blocked and damping > _FAINT
+                found = _best_scale(problem, problem.evaluate(trial, current))
+                gained, blocked = current.loss - found.loss, blocked and damping > _FAINT
             except SolveError:
-                states, trial_losses, gained, blocked = [], losses, -np.inf, True
+                found, gained, blocked = current, -np.inf, True
             # A step that failed solves have cut short says nothing of the minimum.
             converged = bool(max(hoped, gained) < small and (damping <= _FAINT or not blocked))
             if gained > 0:
-                values, losses, surrogate = trial, trial_losses, None
-                problem.accept(states)
-                damping *= 0.1 if gained > 0.7 * hoped else 1.0 if gained > 0.25 * hoped else 5.0
+                best, damping = found, max(damping * _next_damping(gained, hoped), _LEAST_DAMPING)
             else:
-                damping = min(max(30 * damping, 1e-4), 1e4)
-            damping = max(damping, 1e-9)
-            kept = {"damping": damping, "done": iteration + 1, "blocked": blocked}
-            memory = {key: np.array(value) for key, value in kept.items()}
-            yield Iterate(values, losses, converged, memory)
-            if converged:
-                return
+                damping = min(max(30 * damping, _FAINT / 10), _MOST_DAMPING)
+        if converged and surrogate and _PROBE * abs(surrogate.left_out) > small:
+            converged, closer = False, True
+        stuck = best is current and surrogate is not None and closer == bool(memory.get("closer"))
+        kept = {"damping": damping, "done": done + 1, "blocked": blocked, "closer": closer}
+        memory = memory | {key: np.array(value) for key, value in kept.items()}
+        return Iterate(best, memory, converged, stuck or done + 1 >= self.max_iterations)
 
 
-def _propose(
-    surrogate: Surrogate, values: Vector, free: Mask, damping: float, explore: bool
-) -> tuple[Vector, float]:
+def _next_damping(gained: float, hoped: float) -> float:
+    """The usual trust-region rule, by how well the model foresaw the gain."""
+    return 0.1 if gained > 0.75 * hoped else 1.0 if gained > 0.25 * hoped else 5.0
+
+
+def _aimed(problem: Problem, current: Evaluation) -> Surrogate | None:
+    """The surrogate from which the fibres promise most. A fibre that starts across the true one
+    gets no weight, and then feels no pull to turn."""
+    space = problem._space
+    headings = [index for index in space.headings if problem.free[index]]
+    if not headings:
+        return None
+    bare = current.values.copy()
+    bare[[slot.weight for slot in space.slots if set(slot.shapes) & set(headings)]] = 0.0
+    start = current if np.array_equal(bare, current.values) else problem.evaluate(bare, current)
+    options = [] if start is current else [Surrogate(problem, current)]
+    for turn in range(_TURNS):
+        turned = bare.copy()
+        turned[headings] += np.pi * turn / _TURNS
+        options.append(Surrogate(problem, start._replace(values=turned)))
+    return min(options, key=lambda own: own.minimise(own.values, problem.free, _FIRST_DAMPING)[1])
+
+
+def _propose(surrogate: Surrogate, damping: float, explore: bool) -> tuple[Vector, float]:
     """The surrogate's minimum, damped until no stress changes by too large a factor."""
-    problem, space = surrogate.problem, surrogate.space
-    starts = [values]
-    if explore:  # a network's minima are many, so also try it bent in other places
-        samples = problem.samples(problem.runs, problem.curves)
-        for bend in (1.0, 4.0):
-            other = np.where(
-                free, space.flatten(start.suited(space.laws(values), samples, bend)), values
-            )
-            if not np.array_equal(other, starts[-1]):
-                starts.append(other)
-    steps = 40 if problem.runs else 300
-    trial, _ = min(
-        (surrogate.minimise(it, free, damping, steps=steps) for it in starts), key=lambda it: it[1]
-    )
-    while surrogate.largest_change(trial) > _LARGEST_CHANGE and damping < 1e4:
+    problem, values = surrogate.problem, surrogate.values
+    starts, free = [values], problem.free
+    for bend in (1.0, 4.0) if explore else ():  # a network's minima are many
+        other = np.where(free, problem._space.restarted(values, surrogate.reaches, bend), values)
+        if not np.array_equal(other, starts[-1]):
+            starts.append(other)
+    steps = 40 if problem._runs else 300  # a linearised solve isn't worth following far
+    minima = (surrogate.minimise(start, free, damping, steps=steps) for start in starts)
+    trial, _ = min(minima, key=lambda minimum: minimum[1])
+    while surrogate.largest_change(trial) > _LARGEST_CHANGE and damping < _MOST_DAMPING:
         damping *= 5
         trial, _ = surrogate.minimise(values, free, damping, steps=steps)
     return trial, damping
 
 
-def _best_scale(problem: Problem, values: Vector, states: States) -> tuple[Vector, States, Losses]:
+def _best_scale(problem: Problem, found: Evaluation) -> Evaluation:
     """A step that changes the phases' contrast misses the force. A common factor mends that."""
-
-    def at(factor: float) -> tuple[Vector, States, Losses]:
-        scaled = problem.scaled(values, states, factor)
-        return *scaled, problem.losses(*scaled)
-
-    def loss(option: tuple[Vector, States, Losses]) -> float:
-        return sum(option[2].values())
-
-    unscaled = at(1.0)
-    if not (problem.runs and problem.is_scalable):
-        return unscaled
-    options = [unscaled, at(0.9), at(1.1)]
-    middle, low, high = map(loss, options)
+    is_scalable, is_exact = problem._scaling(found.values)
+    if not is_scalable:
+        return found
+    options = [found, problem._scaled(found, 0.9), problem._scaled(found, 1.1)]
+    middle, low, high = (option.loss for option in options)
     if (curvature := low + high - 2 * middle) > 0:
-        options.append(at(float(np.clip(1 + 0.05 * (low - high) / curvature, 0.5, 2.0))))
-    best = min(options, key=loss)
-    if problem.scales_exactly:
+        vertex = float(np.clip(1 + 0.05 * (low - high) / curvature, 0.5, 2.0))
+        options.append(problem._scaled(found, vertex))
+    best = min(options, key=lambda option: option.loss)
+    if is_exact:
         return best
-    if loss(best) > 0.9 * middle:  # too little gain for another solve
-        return unscaled
-    solved = problem.solve(best[0])
-    return min(unscaled, (best[0], solved, problem.losses(best[0], solved)), key=loss)
+    if best.loss > 0.9 * middle:  # too little gain for another solve
+        return found
+    return min(found, problem.evaluate(best.values, best), key=lambda option: option.loss)

@@ -1,29 +1,42 @@
 """What `fit` asks of an optimiser."""
 
 import abc
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 
-from femad.learn.problem import Losses, Problem
-from femad.learn.space import Mask
-from femad.models.parameters import Vector
+from femad.learn.problem import Evaluation, Problem
 
 Memory = dict[str, np.ndarray]
 
 
 class Iterate(NamedTuple):
-    values: Vector
-    losses: Losses
+    """What one step of an optimiser returns.
+
+    Attributes:
+        evaluation: Where it stands now.
+        memory: All else that it needs to carry on. Checkpoints store it.
+        converged: Whether it has found a minimum.
+        stopped: Whether it gives up, or has run out of iterations.
+    """
+
+    evaluation: Evaluation
+    memory: Memory
     converged: bool
-    memory: Memory  # all else that is needed to carry on from here
+    stopped: bool = False
 
 
 class AbstractOptimiser(eqx.Module):
+    """The base of all optimisers. Write `init` and `step`, and pass it to `fit`.
+
+    `fit` calls `step` until it has converged or stopped.
+    """
+
     @abc.abstractmethod
-    def _iterate(
-        self, problem: Problem, values: Vector, free: Mask, memory: Memory
-    ) -> Iterator[Iterate]:
-        """Improve `values`, whose states the problem holds. `memory` is empty at the start."""
+    def init(self, problem: Problem, start: Evaluation) -> Memory:
+        """The first memory: plain arrays, by name."""
+
+    @abc.abstractmethod
+    def step(self, problem: Problem, current: Evaluation, memory: Memory) -> Iterate:
+        """One iteration, from the last one's evaluation and memory."""

@@ -6,93 +6,82 @@ change of stress, and minimised over the weights exactly, which needs no solve. 
 penalties enter as they are.
 """
 
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float
 
+from femad._errors import SolveError
 from femad.learn.optimise import least_squares
-from femad.learn.optimise.response import Basis, Sampler
-from femad.learn.problem import Problem
-from femad.learn.space import Mask
-from femad.models.parameters import Vector
+from femad.learn.optimise.linearise import bases_at, blocks_at
+from femad.learn.problem import Evaluation, Problem
+from femad.models.law import Reach
+from femad.models.parameters import Mask, Vector
 
-
-class Linearisation(NamedTuple):
-    """The specimens' loss is about `floor + |offset + root c|^2 / 2`, for the change `c`."""
-
-    bases: dict[str, Basis]
-    root: Float[np.ndarray, "k k"]
-    offset: Float[np.ndarray, " k"]
-    floor: float
-
-
-def linearise(problem: Problem, values: Vector, free: Mask) -> Linearisation:
-    bases = problem.bases(values, free, problem.runs)
-    blocks = [it for each in problem.linearise(values, bases, problem.runs).values() for it in each]
-    if not blocks:
-        return Linearisation({}, np.zeros((0, 0)), np.zeros(0), 0.0)
-    curvatures, axes = np.linalg.eigh(sum(it.matrix for it in blocks))
-    gradient = sum(it.gradients.sum(axis=(0, 1)) for it in blocks)
-    roots = np.sqrt(np.maximum(curvatures, 1e-14 * curvatures.max()))
-    offset = gradient @ axes / roots
-    loss = sum(it.losses.sum() for it in blocks)
-    return Linearisation(
-        bases, (axes * roots).T, offset, max(float(loss - offset @ offset / 2), 0.0)
-    )
+EXACT = 1e-12  # of the loss of predicting zero; it keeps ratios meaningful on noise-free data
 
 
 class Surrogate:
-    def __init__(self, problem: Problem, linear: Linearisation):
-        self.problem, self.linear, self.space = problem, linear, problem.parameters
-        self.samplers = {
-            name: Sampler(self.space.templates[name], basis.samples)
-            for name, basis in linear.bases.items()
-        }
-        ends = np.cumsum([basis.modes.shape[1] for basis in linear.bases.values()])
-        self.roots = dict(zip(linear.bases, np.split(linear.root, ends[:-1].astype(int), axis=1)))
-        self.stiffness = {name: np.linalg.norm(root, 2) for name, root in self.roots.items()}
-        # Keeps ratios of losses meaningful when noise-free data is fitted exactly.
-        self.negligible = 1e-12 * sum(term.size for term in problem.training_misfits)
+    """The specimens' loss is about `floor + |offset + root c|^2 / 2`, for the change `c`."""
+
+    def __init__(self, problem: Problem, at: Evaluation, closer: bool = False):
+        self.problem, self.values, self._states = problem, at.values, at.states
+        self.bases = bases_at(problem, at.values, problem._runs, at.states, closer)
+        self.blocks = blocks_at(problem, at.values, self.bases, problem._runs, at.states)
+        blocks = [block for own in self.blocks.values() for block in own]
+        self.offset, root, self.floor = np.zeros(0), np.zeros((0, 0)), 0.0
+        self.left_out = float(sum(block.left_out.sum() for block in blocks))
+        if not np.isfinite(sum(block.matrix.sum() for block in blocks)):
+            raise SolveError("The sensitivities aren't finite. The tangent may be singular.")
+        if blocks:
+            curvatures, axes = np.linalg.eigh(sum(block.matrix for block in blocks))
+            gradient = sum(block.gradients.sum(axis=(0, 1)) for block in blocks)
+            roots = np.sqrt(np.maximum(curvatures, 1e-14 * curvatures.max()))
+            self.offset, root = gradient @ axes / roots, (axes * roots).T
+        residual, _ = problem._plain_residual(at.values)
+        self.floor = max(at.loss - float(residual @ residual + self.offset @ self.offset) / 2, 0.0)
+        ends = np.cumsum([len(basis.strengths) for basis in self.bases.values()], dtype=int)
+        self.roots = dict(zip(self.bases, np.split(root, ends[:-1], axis=1)))
+        self.stiffness = {name: np.linalg.norm(own, 2) for name, own in self.roots.items()}
+
+    @cached_property
+    def reaches(self) -> dict[str, Reach]:
+        return self.problem._reaches(self._states)
 
     def minimise(
         self, values: Vector, free: Mask, damping: float, *, steps: int = 60, rtol: float = 1e-5
     ) -> tuple[Vector, float]:
         """`damping` is what a change of stress costs, relative to the change that shows most."""
         return least_squares.minimise(
-            lambda values: self._residual(values, damping),
-            self.space,
+            lambda values: self.residual(values, damping),
+            self.problem._space,
             values,
             free,
-            floor=self.linear.floor + self.negligible,
+            floor=self.floor + EXACT * self.problem._size,
             steps=steps,
             rtol=rtol,
         )
 
     def loss(self, values: Vector) -> float:
-        residual, _ = self._residual(values, None)
-        return self.linear.floor + float(residual @ residual) / 2
+        residual, _ = self.residual(values, None)
+        return self.floor + float(residual @ residual) / 2
 
     def largest_change(self, values: Vector) -> float:
         """The largest factor by which a material's stress at any sample rises or falls."""
         factor = 1.0
-        for name, basis in self.linear.bases.items():
-            stress = self.samplers[name](values[self.space.slices[name]])[0] * basis.weights
-            new, old = (
-                np.linalg.norm(it.reshape(len(basis.samples), -1), axis=1) + 1e-9
-                for it in (stress, basis.reference)
-            )
+        for name, basis in self.bases.items():
+            stress = basis.sampler(values[self.problem._space.slices[name]])[0] * basis.weights
+            # A stress that passes through zero in time has no ratio, so small ones don't count.
+            old = basis.sampler.sizes(basis.reference)
+            new, old = (size + old.mean() / 20 for size in (basis.sampler.sizes(stress), old))
             factor = max(factor, np.max(new / old), np.max(old / new))
         return float(factor)
 
-    def _residual(self, values: Vector, damping: float | None) -> tuple[np.ndarray, np.ndarray]:
-        parts = [self.problem.curve_residual(curve, values) for curve in self.problem.curves]
-        parts.append(self.problem.penalty.residual(values))
-        misfit, slopes = self.linear.offset.copy(), np.zeros((len(self.linear.offset), len(values)))
-        for name, basis in self.linear.bases.items():
-            own = self.space.slices[name]
-            stress, jacobian = self.samplers[name](values[own])
-            change = np.column_stack([stress, jacobian]) * basis.weights[:, None]
+    def residual(self, values: Vector, damping: float | None) -> tuple[np.ndarray, np.ndarray]:
+        parts = [self.problem._plain_residual(values)]
+        misfit, slopes = self.offset.copy(), np.zeros((len(self.offset), len(values)))
+        for name, basis in self.bases.items():
+            own = self.problem._space.slices[name]
+            change = np.column_stack(basis.sampler(values[own])) * basis.weights[:, None]
             change[:, 0] -= basis.reference
             seen = basis.modes.T @ change
             misfit += self.roots[name] @ seen[:, 0]
@@ -103,5 +92,5 @@ class Surrogate:
                 rows = np.zeros((len(cost), len(values)))
                 rows[:, own] = cost[:, 1:]
                 parts.append((cost[:, 0], rows))
-        parts.append((misfit, slopes))
-        return np.concatenate([it[0] for it in parts]), np.concatenate([it[1] for it in parts])
+        residuals, jacobians = zip(*parts, (misfit, slopes))
+        return np.concatenate(residuals), np.concatenate(jacobians)

@@ -44,7 +44,7 @@ def export(
         laws, ranges = model.laws, model.trained_range
     else:
         laws, ranges = (
-            read_model(model) if isinstance(model, str | PathLike) else (as_laws(model), {})
+            read_model(model)[:2] if isinstance(model, str | PathLike) else (as_laws(model), {})
         )
     labels, files = safe_names(laws), {}
     for name, law in laws.items():

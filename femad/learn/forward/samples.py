@@ -1,0 +1,64 @@
+"""The deformations that each material meets."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from femad.learn.forward.programs import Program
+from femad.learn.forward.runs import Path, Simulation
+from femad.learn.optimise.basis import Deformations, Samples
+from femad.models.features import invariants_of
+from femad.models.law import AbstractLaw
+
+SAMPLES = 128
+_PATHS = 16  # points that are followed in time
+_STEPS = 4  # of each specimen, where time doesn't matter
+_FARTHEST = np.array([1, 2, 6, 20])  # the ranks of the extreme points that are kept
+PROBES = 16
+
+
+def pools(runs: Sequence[Simulation], paths: Sequence[Path]) -> dict[str, list[Deformations]]:
+    """By material, all its points at a few steps of each specimen."""
+    found: dict[str, list[Deformations]] = {}
+    for run, path in zip(runs, paths):
+        for step in list(path)[:: -max(1, len(path) // _STEPS)]:
+            for name, gradients in run.deformations(path[step]).items():
+                found.setdefault(name, []).append(gradients)
+    return found
+
+
+def typical(pool: Sequence[Deformations], count: int = SAMPLES) -> Deformations:
+    """Evenly spaced members, and the most deformed by each invariant."""
+    joined = np.concatenate([own[_chosen(own, count)] for own in pool])
+    return joined[_chosen(joined, count)]
+
+
+def in_time(name: str, runs: Sequence[Simulation], paths: Sequence[Path]) -> Samples:
+    """A few points of each specimen through all its steps, one specimen after the other."""
+    parts = []
+    for run, path in zip(runs, paths):
+        if name in run.materials and run.intervals is not None:
+            F = np.stack([run.deformations(state)[name] for state in path.values()])
+            farthest = F[np.argmax(np.sum(F**2, axis=(1, 2, 3)))]
+            parts.append((F[:, _chosen(farthest, _PATHS)], run.intervals, np.arange(len(F)) == 0))
+    return Samples._make(map(np.concatenate, zip(*parts)))
+
+
+def _chosen(gradients: Deformations, count: int) -> Int[np.ndarray, " count"]:
+    spread = np.linspace(0, len(gradients) - 1, count - 2 * len(_FARTHEST)).astype(int)
+    largest = np.argsort(np.sum(gradients**2, axis=(1, 2)), kind="stable")[-2000:]
+    order = np.argsort(invariants_of(gradients[largest]), axis=0, kind="stable")
+    return np.concatenate([spread, largest[order[-np.minimum(_FARTHEST, len(largest))].ravel()]])
+
+
+def energies(law: AbstractLaw, deformations: Deformations) -> Float[np.ndarray, " samples"]:
+    """At up to `PROBES` deformations, which keep the volume."""
+    filled = np.resize(deformations, (PROBES, 3, 3))
+    return np.asarray(_energies(law, filled)[0])[: len(deformations)]
+
+
+@Program
+def _energies(law: AbstractLaw, deformations: Array) -> tuple[Array]:
+    return (jax.vmap(law.energy)(deformations),)

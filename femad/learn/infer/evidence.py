@@ -1,0 +1,85 @@
+"""How one law is preferred to another: by its posterior, in Schwarz's approximation.
+
+    score = n ln(loss) + k ln(n) - 2 ln(prior)
+
+`k` counts the parameters, and `n` the independent measurements. Errors that neighbours share
+count once, so a smooth curve is a few measurements however many rows it has. The prior holds
+that a material is tame just beyond the data.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from femad.learn.forward.samples import energies
+from femad.learn.optimise.surrogate import Surrogate
+from femad.models.coverage import stretch_at
+from femad.models.homogeneous import deformations
+from femad.models.law import AbstractLaw, Reach
+
+# Errors below these are all alike: round-off in a curve, and the mesh's own in a specimen.
+_CURVE_RESOLUTION, _SPECIMEN_RESOLUTION = 1e-4, 1e-4
+_LEAST_A_SERIES = 4  # a curve's level, slope, bend and end
+_A_FIELD = 16  # its regions
+# At equal I1, the energies of rubbers and tissues in two tests differ by less than a factor of
+# about e^0.4. Their rate of stiffening changes by less than about e when the strain doubles.
+_MODES_SPREAD, _GROWTH_SPREAD = 0.4, 1.0
+_TAILS = 8  # Student's degrees of freedom, so that clear data can overrule the prior
+_LEAST_STRAIN = 0.25  # in I1 - 3; at less, all laws look alike
+
+
+class Evidence:
+    def __init__(self, surrogate: Surrogate):
+        problem = surrogate.problem
+        resolution = _SPECIMEN_RESOLUTION if problem._runs else _CURVE_RESOLUTION
+        self.floor = resolution**2 * problem._size
+        self.count = max(_independent(surrogate), 2.0 * _LEAST_A_SERIES)
+        self._probes = {name: _beyond(reach) for name, reach in surrogate.reaches.items()}
+
+    def score(self, loss: float, parameters: int, laws: dict[str, AbstractLaw]) -> float:
+        """Lower is better. A difference of 6 is odds of 20 to 1."""
+        wildness = sum(_wildness(law, self._probes[name]) for name, law in laws.items())
+        return self.count * np.log(loss + self.floor) + parameters * np.log(self.count) + wildness
+
+
+def _independent(surrogate: Surrogate) -> float:
+    problem, count = surrogate.problem, 0.0
+    curves = {misfit.name for misfit, *_ in problem._curve_predictions(surrogate.values)}
+    for misfit, rows in zip(
+        problem._training, problem._predictions(surrogate.values, surrogate._states)
+    ):
+        if not misfit.scale.any():
+            continue
+        residual = np.stack([misfit.residual(row, step) for step, row in enumerate(rows)])
+        is_curve = misfit.name in curves
+        if not is_curve and residual.shape[1] > 1:
+            count += min(residual.size, _A_FIELD)
+            continue
+        for series in residual.reshape(rows.shape[is_curve], -1).T:
+            shared = np.clip(series[1:] @ series[:-1] / (series @ series + 1e-300), 0.0, 1.0)
+            count += max(
+                len(series) * (1 - shared) / (1 + shared), min(len(series), _LEAST_A_SERIES)
+            )
+    return count
+
+
+def _beyond(reach: Reach) -> Float[np.ndarray, "12 3 3"]:
+    """Along each axis: tension at half, once and twice the data's strain; the last biaxially."""
+    strain = max(reach.strains[0], _LEAST_STRAIN)
+    states = [("uniaxial", 0.5), ("uniaxial", 1.0), ("uniaxial", 2.0), ("equibiaxial", 2.0)]
+    return np.concatenate(
+        [
+            deformations(mode, np.array([stretch_at(mode, 3 + share * strain)]), axes)  # pyright: ignore[reportArgumentType]
+            for mode, share in states
+            for axes in ("xy", "yz", "zx")
+        ]
+    )
+
+
+def _wildness(law: AbstractLaw, probes: np.ndarray) -> float:
+    with np.errstate(all="ignore"):
+        half, once, twice, biaxial = np.log(energies(law, probes).reshape(4, 3).mean(axis=1))
+    surprises = np.array(
+        [(biaxial - twice) / _MODES_SPREAD, (twice - 2 * once + half) / _GROWTH_SPREAD]
+    )
+    surprises = np.nan_to_num(surprises, nan=1e3, posinf=1e3, neginf=1e3)
+    return float((_TAILS + 1) * np.log1p(surprises**2 / _TAILS).sum())

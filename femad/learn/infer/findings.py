@@ -1,0 +1,82 @@
+"""In words: what the data determines of a law, and which test would help most."""
+
+import numpy as np
+from jaxtyping import Float
+
+from femad.learn.forward.curves import Bench, Test
+from femad.learn.infer.scatter import Z95, narrowed
+from femad.models import coverage, parameters
+from femad.models.homogeneous import Mode
+from femad.models.law import AbstractLaw, Reach
+from femad.models.laws.history import Relaxing
+from femad.models.laws.library import Compressible
+from femad.models.laws.wrapper import layers
+
+_WELL, _POORLY, _NOT_AT_ALL = 0.05, 0.2, 0.95  # half-widths, relative to the value
+_NOISE = 0.02  # of the further test that is weighed
+
+
+def findings_for(
+    name: str,
+    law: AbstractLaw,
+    root: Float[np.ndarray, "parameters n"],
+    limits: coverage.Range,
+    reach: Reach,
+) -> list[str]:
+    largest = coverage.largest_stretch(limits)
+    stretches = np.linspace(1, max(largest, 1.01), 11)[1:]
+    bench = Bench(law, [Test(mode, stretches) for mode in coverage.TESTS], in_time=False)
+    relative = {}
+    for mode, (stress, jacobian) in zip(coverage.TESTS, bench(parameters.flatten(law))):
+        with np.errstate(all="ignore"):
+            spread = jacobian @ root / np.sqrt(np.mean(stress**2))
+        relative[mode] = np.clip(np.nan_to_num(spread, nan=1e6), -1e6, 1e6)
+    widths = {mode: Z95 * np.linalg.norm(own) / np.sqrt(len(own)) for mode, own in relative.items()}
+    words = ", ".join(
+        f"{mode} stress " + (f"to ±{100 * width:.2g} %" if width < _NOT_AT_ALL else "not at all")
+        for mode, width in widths.items()
+    )
+    findings = [f'Up to a stretch of {largest:.2f}, the data determines for "{name}": {words}.']
+    if law._is_isotropic and widths["equibiaxial"] > max(_POORLY, 3 * widths["uniaxial"]):
+        findings.append(
+            f'How "{name}" depends on the second invariant is poorly '
+            "determined: the data has little biaxial stretch."
+        )
+
+    def left_after(mode: Mode) -> float:
+        every = narrowed(np.concatenate(list(relative.values())), relative[mode] / _NOISE)
+        return float(np.mean(np.linalg.norm(every, axis=1)))
+
+    if max(widths.values()) > _WELL:
+        best = min(coverage.TESTS, key=left_after)
+        findings.append(f'Of the standard tests, the {best} one would narrow "{name}" most.')
+    halves = dict(zip(parameters.layout(law).names, Z95 * np.linalg.norm(root, axis=1)))
+    for depth, layer in enumerate(layers(law)):
+        own = {key.removeprefix("law." * depth): half for key, half in halves.items()}
+        if isinstance(layer, Compressible):
+            findings += _of_volume(name, layer, own["bulk"])
+        if isinstance(layer, Relaxing):
+            findings += _of_times(name, layer, own, reach)
+    return findings
+
+
+def _of_volume(name: str, law: Compressible, half: float) -> list[str]:
+    if 0 < half < _NOT_AT_ALL * max(float(law.bulk), float(law.shear_modulus)):
+        return []
+    return [
+        f'The data doesn\'t determine the bulk modulus of "{name}". Measure the lateral stretch or '
+        "the thinning, or leave out compressible if the volume hardly changes."
+    ]
+
+
+def _of_times(name: str, law: Relaxing, halves: dict[str, float], reach: Reach) -> list[str]:
+    findings = [
+        f'The tests of "{name}" show relaxation times from {reach.shortest:.3g} to '
+        f"{reach.longest:.3g} s. A shorter one looks relaxed, and a longer one elastic, so the "
+        "relaxed law holds only for times like these."
+    ]
+    for index, (weight, time) in enumerate(zip(np.asarray(law.weights), np.asarray(law.times))):
+        seen = reach.shortest / 3 <= time <= 3 * reach.longest
+        if weight and not (seen and halves[f"times[{index}]"] < _NOT_AT_ALL * time):
+            findings.append(f'The relaxation time of {time:.3g} s of "{name}" is not determined.')
+    return findings
