@@ -41,6 +41,7 @@ from .learn.observations import AbstractObservation as AbstractObservation
 from .learn.observations import Displacements as Displacements
 from .learn.observations import Forces as Forces
 from .learn.observations import Stretches as Stretches
+from .learn.observations import Thinning as Thinning
 from .learn.optimise.descent import LBFGS as LBFGS
 from .learn.optimise.descent import Adam as Adam
 from .learn.optimise.descent import Optax as Optax

@@ -1,6 +1,6 @@
 """The gripped edges, and how they move."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ Motion = Float[np.ndarray, "frames held 2"]
 
 _BAND = 2.6  # in DIC spacings, so three rows of points
 _MOST_POINTS = 5000
+_ALONG_AN_AXIS = 0.98  # the cosine of about ten degrees
 
 
 class Grip(NamedTuple):
@@ -57,20 +58,38 @@ def find_grips(
             raise InputError(
                 f'The grip "{name}" follows the DIC, but there is none. Set kind = "clamped".'
             )
-        across = np.linalg.eigh(np.cov(points[nodes].T))[1][:, 0]
-        if np.abs(across).max() > 0.98:  # within about ten degrees of an axis
-            across = np.round(across)
-        outward = across * np.copysign(
-            1, across @ (points[nodes].mean(axis=0) - points.mean(axis=0))
-        )
+        outward = _outward(mesh, nodes) if spec.direction is None else np.array(spec.direction)
+        if not outward.any():
+            raise InputError(f'The grip "{name}" has no direction. Give it direction = [x, y].')
+        outward = outward / np.linalg.norm(outward)
+        if kind == "sliding" and outward.all():
+            raise InputError(f'The sliding grip "{name}" must face along x or y. Turn the mesh.')
         grips.append(Grip(name, kind, nodes, outward + 0.0))
-    if len({grip.name for grip in grips}) < len(grips) or any(
-        it.kind == "force" for it in grips[:-1]
+    if len({grip.name for grip in grips}) < len(grips) or all(
+        grip.kind == "force" for grip in grips
     ):
-        raise InputError(
-            'Grips must be different edges, and only the last may be of the kind "force".'
-        )
+        raise InputError('Grips must be different edges, and not all of the kind "force".')
     return grips
+
+
+def _outward(mesh: Mesh, nodes: Bool[np.ndarray, " nodes"]) -> Float[np.ndarray, "2"]:
+    """Across an edge. For a tab, across the line where it leaves the free body."""
+    points, quads = np.asarray(mesh.points)[:, :2], front_quads(mesh)[0]
+    partly = quads[nodes[quads].any(axis=1) & ~nodes[quads].all(axis=1)]
+    line = points[nodes]
+    if nodes[quads].all(axis=1).any() and len(partly):
+        line = points[np.unique(partly[nodes[partly]])]
+    across = np.linalg.eigh(np.cov(line.T))[1][:, 0]
+    if np.abs(across).max() > _ALONG_AN_AXIS:
+        across = np.round(across)
+    inside = points[partly[~nodes[partly]]] if len(partly) else points
+    return across * np.copysign(1, across @ (line.mean(axis=0) - inside.mean(axis=0)))
+
+
+def opposite(grips: Sequence[Grip], index: int) -> int:
+    """The grip that this one pulls against."""
+    others = [other for other in range(len(grips)) if other != index]
+    return min(others, key=lambda other: grips[other].outward @ grips[index].outward)
 
 
 def _ragged_side(mesh: Mesh, axis: int, sign: int) -> Bool[np.ndarray, " nodes"]:
@@ -91,9 +110,18 @@ def _ragged_side(mesh: Mesh, axis: int, sign: int) -> Bool[np.ndarray, " nodes"]
     return KDTree(points[chosen.ravel()]).query(points)[0] < 1e-6 * lengths.min()
 
 
-def rigid_motions(grips: Sequence[Grip], travel: np.ndarray) -> list[Motion]:
-    """The last grip moves outward, and the others stay."""
-    return [travel[:, None, None] * it.outward * (it is grips[-1]) for it in grips]
+def rigid_motion(grip: Grip, travel: np.ndarray) -> Motion:
+    return travel[:, None, None] * grip.outward
+
+
+def rough_motion(mesh: Mesh, grip: Grip, dic: Measured) -> Motion:
+    """For a clamp out of the camera's view: the mean strain, carried on to it."""
+    centre, motion = np.asarray(mesh.points)[grip.nodes, :2].mean(axis=0), []
+    basis = np.column_stack([np.ones(len(dic.points)), dic.points - centre])
+    for values in dic.displacements:
+        valid = np.isfinite(values[:, 0])
+        motion.append(np.linalg.lstsq(basis[valid], values[valid])[0][:1])
+    return np.stack(motion)
 
 
 def measured_motion(mesh: Mesh, grip: Grip, dic: Measured, pitch: float) -> Motion:
@@ -154,24 +182,46 @@ def _robust_fit(basis: np.ndarray, values: np.ndarray, penalty: np.ndarray) -> n
 
 
 def boundary_conditions(
-    mesh: Mesh, grips: Sequence[Grip], motions: Sequence[Motion], force: np.ndarray | None
+    mesh: Mesh,
+    grips: Sequence[Grip],
+    motions: Sequence[Motion],
+    forces: Mapping[int, np.ndarray],
+    plane: str,
 ) -> BoundaryConditions:
     """A measured edge is a cut through the specimen, so its thickness stays free."""
     fixed = np.zeros(mesh.points.shape, dtype=bool)
     values = np.zeros((len(motions[0]), *mesh.points.shape))
     for grip, motion in zip(grips, motions):
-        clamped = grip.kind == "clamped"
-        values[:, grip.nodes, :2] = motion.mean(axis=1, keepdims=True) if clamped else motion
-        fixed[grip.nodes] |= np.array([True, True, clamped]) & (grip.kind != "force")
-    if not mesh.mirror and not fixed[:, 2].any():
-        fixed[np.argmax(grips[0].nodes), 2] = True
-    bc, last = BoundaryConditions(fixed, values * fixed), grips[-1]
-    if last.kind != "force":
-        return bc
-    if force is None:
-        raise InputError(
-            f'The grip "{last.name}" is driven by force, but the specimen has no force.'
+        held = np.array(
+            [
+                *(grip.outward != 0 if grip.kind == "sliding" else [True, True]),
+                grip.kind == "clamped",
+            ]
         )
-    area = float(np.sum(nodal_loads(mesh, traction(mesh, last.nodes, x=1.0))))
-    x, y = np.outer(last.outward, force / area)
-    return bc | traction(mesh, last.nodes, x=x, y=y)
+        motion = motion if grip.kind == "measured" else motion.mean(axis=1, keepdims=True)
+        for axis in np.flatnonzero(held) if grip.kind != "force" else ():
+            fixed[grip.nodes, axis] = True
+            values[:, grip.nodes, axis] = motion[..., axis] if axis < 2 else 0.0
+    fixed[:, 2] |= plane == "strain"
+    # What no grip holds is pinned at one place, which takes no force.
+    first, flat = np.flatnonzero(grips[0].nodes), np.asarray(mesh.points)[:, :2]
+    middle = first[np.argmin(np.linalg.norm(flat[first] - flat[first].mean(axis=0), axis=1))]
+    for axis in np.flatnonzero(~fixed[:, :2].any(axis=0)):
+        fixed[(flat == flat[middle]).all(axis=1), axis] = True
+        values[:, fixed[:, axis], axis] = motions[0][
+            :, np.searchsorted(first, middle) % motions[0].shape[1], axis, None
+        ]
+    if not mesh.mirror and not fixed[:, 2].any():
+        fixed[first[0], 2] = True
+    bc = BoundaryConditions(fixed, values)
+    for index, grip in enumerate(grips):
+        if grip.kind != "force":
+            continue
+        if index not in forces:
+            raise InputError(
+                f'The grip "{grip.name}" is driven by force, but has none. Give it one.'
+            )
+        area = float(np.sum(nodal_loads(mesh, traction(mesh, grip.nodes, x=1.0))))
+        x, y = np.outer(grip.outward, forces[index] / area)
+        bc |= traction(mesh, grip.nodes, x=x, y=y)
+    return bc

@@ -4,6 +4,7 @@ import inspect
 from typing import Any
 
 import jax
+import numpy as np
 import optax
 
 from femad._errors import InputError, suggest
@@ -15,9 +16,31 @@ from femad.learn.optimise.levenberg import LevenbergMarquardt
 from femad.learn.optimise.optimiser import AbstractOptimiser
 from femad.models.files import BUILT_IN
 from femad.models.law import AbstractLaw
+from femad.models.laws.fibres import Reinforced
+from femad.models.laws.history import Mullins, Relaxing
+from femad.models.laws.library import Compressible
+from femad.models.laws.stretches import Hyperfoam
 
 # Only their ratios matter, since training first scales each law to the force.
-_STARTS = {"mu": 1.0, "c10": 0.45, "c01": 0.05, "c20": 0.0, "c30": 0.0, "jm": 200.0, "b": 0.05}
+_STARTS: dict[str, dict[str, Any]] = {
+    "white-box": {},
+    "grey-box": {},
+    "library": {},
+    "neo-hookean": {"mu": 1.0},
+    "mooney-rivlin": {"c10": 0.45, "c01": 0.05},
+    "yeoh": {"c10": 0.45, "c20": 0.0, "c30": 0.0},
+    "gent": {"mu": 1.0, "jm": 200.0},
+    "demiray": {"mu": 1.0, "b": 0.05},
+    "arruda-boyce": {"mu": 1.0, "locking": 6.0},
+    "carroll": {"a": 0.45, "b": 0.0, "c": 0.1},
+    "ogden": {"mu": [0.9, 0.05, 0.05], "alpha": [1.5, 4.0, -2.0]},
+    "extended-tube": {"gc": 0.5, "ge": 0.5, "delta": 0.05, "beta": 0.5},
+    "hyperfoam": {"mu": [0.9, 0.1], "alpha": [4.0, -2.0], "nu": 0.1},
+    "holzapfel-gasser-ogden": {"c10": 0.5, "k1": 1.0, "k2": 0.5, "kappa": 0.05},
+}
+_ADDITIONS = {"fibres", "tension_only", "compressible", "relaxation", "mullins"}
+_FIRST_RELAXATION = 0.3  # of the relaxed stiffness, over all terms
+_FIRST_SOFTENING = {"r": 3.0, "m": 0.02, "beta": 0.3}  # m in shear moduli
 _OPTIMISERS = {
     "levenberg-marquardt": LevenbergMarquardt,
     "adam": Adam,
@@ -28,29 +51,62 @@ _OPTIMISERS = {
 
 def make_law(name: str, spec: schema.MaterialSpec, seed: int, *, known: bool) -> AbstractLaw:
     """A `known` law isn't trained, so it must be given in full."""
-    if spec.law not in BUILT_IN:
-        raise InputError(
-            f'materials, {name}: there is no law "{spec.law}". {suggest(spec.law, BUILT_IN)}'
-        )
-    kind = BUILT_IN[spec.law]
-    takes = inspect.signature(kind.__init__).parameters
-    given = spec.model_dump(exclude={"law", "frozen"}, exclude_none=True)
-    for key in given.keys() - takes.keys():
-        allowed = [it for it in takes if it in schema.MaterialSpec.model_fields]
-        raise InputError(
-            f'materials, {name}: a {spec.law} law has no "{key}". It takes {", ".join(allowed)}.'
-        )
-    starts: dict[str, Any] = {key: value for key, value in _STARTS.items() if key in takes}
-    if known and (missing := [it for it in starts or ["weights"] if it not in given]):
-        raise InputError(
-            f"materials, {name}: this law isn't trained, so it needs {', '.join(missing)}."
-        )
-    if "key" in takes:
-        starts["key"] = jax.random.key(seed)
     try:
-        return kind(**starts | given)
+        return _with_additions(_plain_law(spec, seed, known), spec, known)
     except InputError as error:
         raise InputError(f"materials, {name}: {error}") from None
+
+
+def _plain_law(spec: schema.MaterialSpec, seed: int, known: bool) -> AbstractLaw:
+    if spec.law not in _STARTS:
+        raise InputError(f'there is no law "{spec.law}". {suggest(spec.law, _STARTS)}')
+    kind, starts = BUILT_IN[spec.law], dict(_STARTS[spec.law])
+    takes = inspect.signature(kind.__init__).parameters
+    given = spec.model_dump(
+        exclude={"law", "frozen", *_ADDITIONS - takes.keys()}, exclude_none=True
+    )
+    for key in given.keys() - takes.keys():
+        allowed = [key for key in takes if key in schema.MaterialSpec.model_fields]
+        raise InputError(f'a {spec.law} law has no "{key}". It takes {", ".join(allowed)}.')
+    needed = [key for key in starts or ["weights"] if key not in ("kappa", "nu")]
+    if known and (missing := [key for key in needed if key not in given]):
+        raise InputError(f"this law isn't trained, so it needs {', '.join(missing)}.")
+    if "fibres" in takes and not isinstance(given.get("fibres"), list):
+        raise InputError(f"a {spec.law} law needs its directions, as in fibres = [30, -30].")
+    if isinstance(given.get("mu"), list) and "alpha" not in takes:
+        raise InputError(f"mu must be one number in a {spec.law} law.")
+    if "alpha" in given and "mu" in starts:
+        starts["mu"] = [1.0] * np.size(given["alpha"])
+    seeded = {"key": jax.random.key(seed)} if "key" in takes else {}
+    return kind(**({} if known else starts) | seeded | given)
+
+
+def _with_additions(law: AbstractLaw, spec: schema.MaterialSpec, known: bool) -> AbstractLaw:
+    learns_fibres = bool(spec.fibres) and not len(law._fibres)
+    if known and (
+        learns_fibres
+        or spec.compressible
+        or spec.mullins is True
+        or (spec.relaxation and isinstance(spec.relaxation, int))
+    ):
+        raise InputError(
+            "this law isn't trained, so it needs numbers: holzapfel-gasser-ogden for fibres, "
+            "bulk_modulus, relaxation = { weights = [...], times = [...] } or "
+            "mullins = { r = ..., m = ... }."
+        )
+    if learns_fibres:
+        law = Reinforced(law, spec.fibres, tension_only=spec.tension_only is not False)  # pyright: ignore[reportArgumentType]
+    if spec.compressible and not isinstance(law, Hyperfoam):
+        law = Compressible(law)
+    if isinstance(spec.mullins, schema.Softening):
+        law = Mullins(law, **spec.mullins.model_dump())
+    elif spec.mullins:
+        law = Mullins(law, **_FIRST_SOFTENING | {"m": _FIRST_SOFTENING["m"] * float(law._modulus)})
+    if isinstance(spec.relaxation, schema.Prony):
+        return Relaxing(law, **spec.relaxation.model_dump())
+    if count := spec.relaxation:
+        return Relaxing(law, [_FIRST_RELAXATION / count] * count, 10.0 ** np.arange(count))
+    return law
 
 
 def fit_options(spec: schema.TrainingSpec) -> dict[str, Any]:

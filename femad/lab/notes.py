@@ -12,6 +12,10 @@ class Notes:
         if fact not in self.facts:
             self.facts.append(fact)
 
+    def take(self, other: "Notes") -> None:
+        self.facts += [fact for fact in other.facts if fact not in self.facts]
+        self.warnings += [warning for warning in other.warnings if warning not in self.warnings]
+
     def warn(self, warning: str) -> None:
         if warning not in self.warnings:
             self.warnings.append(warning)

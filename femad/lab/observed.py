@@ -2,17 +2,17 @@
 
 from pathlib import Path
 
+import equinox as eqx
 import numpy as np
 
 from femad._errors import InputError
-from femad.fem.mesh.mesh import Mesh
 from femad.lab import schema
 from femad.lab.dic import local_fits
-from femad.lab.dic.series import Measured, spacing
-from femad.lab.grips import Grip
+from femad.lab.dic.series import spacing
+from femad.lab.loading import Loading
 from femad.lab.notes import Notes
 from femad.lab.records.stretch_path import PathStretches, read_path
-from femad.learn.observations import AbstractObservation, Displacements, Forces, Stretches
+from femad.learn.observations import AbstractObservation, Displacements, Forces, Stretches, Thinning
 from femad.learn.surface import front_quads
 
 # A mesh has far fewer unknowns than this, so more points would only slow training down.
@@ -20,24 +20,21 @@ _MOST_TRAINING_POINTS = 50_000
 
 
 def observations_of(
-    folder: Path,
-    spec: schema.SpecimenSpec,
-    mesh: Mesh,
-    last: Grip,
-    steps: int,
-    force: np.ndarray | None,
-    dic: Measured | None,
-    notes: Notes,
+    folder: Path, spec: schema.SpecimenSpec, loading: Loading, has_volume: bool, notes: Notes
 ) -> list[AbstractObservation]:
     """All that was measured. What isn't observed has no weight, and is still compared."""
+    mesh, grips, dic, steps = loading.mesh, loading.grips, loading.dic, len(loading.motions[0])
+    forces = {i: force for i, force in loading.forces.items() if grips[i].kind != "force"}
     available = {
         "displacement": dic,
         "stretch": dic,
+        "thinning": dic and dic.heights,
         "path": spec.stretch_path,
-        "force": None if last.kind == "force" else force,
+        "force": forces or None,
     }
+    optional = {"stretch"} if has_volume else {"stretch", "thinning"}
     observed = spec.observe or [
-        name for name, it in available.items() if it is not None and name != "stretch"
+        name for name, it in available.items() if it is not None and name not in optional
     ]
     for name in observed:
         if available[name] is None:
@@ -50,11 +47,10 @@ def observations_of(
         }
         return {key: value for key, value in given.items() if value is not None}
 
-    observations: list[AbstractObservation] = []
-    if force is not None and last.kind != "force":
-        observations.append(
-            Forces(mesh, last.nodes, force, direction=[*last.outward, 0.0], **options("force"))
-        )
+    observations: list[AbstractObservation] = [
+        Forces(mesh, grips[i].nodes, force, direction=[*grips[i].outward, 0.0], **options("force"))
+        for i, force in forces.items()
+    ]
     if dic is not None and spec.dic is not None:
         some = np.sort(
             np.random.default_rng(0).permutation(len(dic.points))[:_MOST_TRAINING_POINTS]
@@ -68,6 +64,13 @@ def observations_of(
             observations.append(
                 Stretches(mesh, points, local_fits.stretches(points, values), **options("stretch"))
             )
+        if "thinning" in observed and dic.heights is not None:
+            thinning = Thinning(mesh, points, dic.heights[:, some], **options("thinning"))
+            if "thinning" not in spec.weights and thinning.noise is None:
+                # A micrometre counts as much out of the plane as in it.
+                share = 2 * float(np.nansum(thinning.measured**2) / np.nansum(values**2))
+                thinning = eqx.tree_at(lambda seen: seen.weight, thinning, share)
+            observations += [thinning] if np.nanmax(np.abs(thinning.measured)) > 1e-9 else []
         if spec.dic.compare_at == "nodes":
             nodes = np.asarray(mesh.points)[np.unique(front_quads(mesh)[0]), :2]
             values = local_fits.affine_fits(points, values, nodes, spacing(points))[:, :, 0]

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictInt, model_validator
 
 from femad._errors import suggest
 
@@ -27,7 +27,8 @@ Name = Annotated[str, Field(min_length=1)]
 Point = tuple[float, float]
 Column = int | str
 Role = Annotated[Literal["train", "test"], Word]
-Observed = Literal["displacement", "force", "stretch", "path"]
+Observed = Literal["displacement", "force", "stretch", "path", "thinning"]
+Numbers = float | list[float]
 
 
 class Section(BaseModel):
@@ -49,6 +50,17 @@ class Section(BaseModel):
         return given
 
 
+class Prony(Section):
+    weights: list[NonNegative]
+    times: list[Positive]
+
+
+class Softening(Section):
+    r: Annotated[float, Field(gt=1)]
+    m: NonNegative
+    beta: NonNegative = 0.0
+
+
 class MaterialSpec(Section):
     shorthand = "law"
     law: Annotated[str, Word]
@@ -58,13 +70,35 @@ class MaterialSpec(Section):
     hidden: list[Annotated[int, Field(gt=0, le=256)]] | None = None
     weights: list[float] | None = None
     rates: list[float] | None = None
-    mu: float | None = None
+    mu: Numbers | None = None
     c10: float | None = None
     c01: float | None = None
     c20: float | None = None
     c30: float | None = None
     jm: float | None = None
     b: float | None = None
+    a: float | None = None
+    c: float | None = None
+    locking: float | None = None
+    alpha: Numbers | None = None
+    nu: Numbers | None = None
+    gc: float | None = None
+    ge: float | None = None
+    delta: float | None = None
+    beta: float | None = None
+    k1: float | None = None
+    k2: float | None = None
+    kappa: float | None = None
+    fibres: (
+        Annotated[StrictInt, Field(ge=0, le=6)]
+        | list[float]
+        | list[tuple[float, float, float]]
+        | None
+    ) = None
+    tension_only: bool | None = None
+    compressible: bool = False
+    relaxation: Annotated[StrictInt, Field(ge=0, le=6)] | Prony = 0
+    mullins: bool | Softening = False
 
 
 class Source(Section):
@@ -90,6 +124,10 @@ class DicSpec(Source):
     frame_rate: Positive | None = None
     start_time: float = 0.0
     compare_at: Annotated[Literal["points", "nodes"], Word] = "points"
+    coordinates: str | None = None
+    increments: bool = False
+    valid_above: float | None = None
+    valid_below: float | None = None
 
 
 class ForceSpec(Source):
@@ -115,7 +153,10 @@ def _force(given: Any) -> Any:
 class GripSpec(Section):
     shorthand = "edge"
     edge: Name
-    kind: Annotated[Literal["measured", "clamped", "force"], Word] | None = None
+    kind: Annotated[Literal["measured", "clamped", "force", "sliding"], Word] | None = None
+    direction: Point | None = None
+    force: Annotated[ForceSpec, BeforeValidator(_force)] | None = None
+    travel: Annotated[list[float], BeforeValidator(_listed)] | None = None
 
 
 class Ellipse(Section):
@@ -152,6 +193,7 @@ class PhasesSpec(Source):
     file: str | None = None
     labels: dict[str, int | str] = {}
     extent: tuple[Point, Point] | Literal["camera"] | None = None
+    learn: bool = False
 
 
 class StretchPathSpec(Source):
@@ -184,6 +226,10 @@ class SpecimenSpec(Section):
     cell_size: Positive | None = None
     mirror: bool = True
     phases: PhasesSpec | None = None
+    stiffness_map: bool = False
+    fibres: str | None = None
+    plane: Annotated[Literal["stress", "strain"], Word] = "stress"
+    time: Annotated[list[NonNegative], BeforeValidator(_listed)] | None = None
     steps: Count | None = None
     stretch_path: StretchPathSpec | None = None
     observe: list[Observed] | None = None
@@ -191,18 +237,34 @@ class SpecimenSpec(Section):
     noise: dict[Observed, Positive] = {}
 
 
+CurveColumn = Literal[
+    "stretch", "strain", "true_strain", "shear", "stress", "force", "travel", "time", "lateral"
+]
+
+
 class CurveSpec(Source):
     name: Name
-    mode: Annotated[Literal["uniaxial", "pure-shear", "equibiaxial", "simple-shear"], Word]
+    mode: Annotated[
+        Literal["uniaxial", "pure-shear", "equibiaxial", "simple-shear", "biaxial"], Word
+    ]
     file: str
     role: Role = "train"
     material: str | None = None
-    columns: dict[Literal["stretch", "strain", "true_strain", "shear", "stress"], Column] = {}
+    columns: dict[CurveColumn, Column | tuple[Column, Column]] = {}
     unit: str | None = None
     stress: Annotated[Literal["nominal", "cauchy"], Word] | None = None
     range: Point | None = None
     weight: NonNegative = 1.0
     noise: Positive | None = None
+    axes: Annotated[Literal["xy", "xz", "yx", "yz", "zx", "zy"], Word] = "xy"
+    sign: Literal[1, -1] | None = None
+    rows: tuple[Count, Count] | None = None
+    area: Positive | None = None
+    length: Positive | None = None
+    tare: bool | None = None
+    strain_unit: str | None = None
+    time_unit: str | None = None
+    relative: bool = False
 
 
 class Pretraining(Section):

@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import tomli_w
@@ -14,12 +14,13 @@ from pydantic import Field
 from femad._arrays import require_float64
 from femad._errors import InputError, SolveError, suggest
 from femad._files import safe_names, write_text
+from femad.fem.mesh.interfaces import PhaseMap, with_phase_map
 from femad.fem.mesh.mesh import extrude, grid
 from femad.lab import limits, schema
-from femad.lab.grips import boundary_conditions, find_grips, rigid_motions
+from femad.lab.grips import boundary_conditions, find_grips, rigid_motion
 from femad.lab.materials import make_law
 from femad.lab.meshing.outline import corners_of, default_cell_size, mesh_outline
-from femad.lab.meshing.phases import PhaseMap, read_phases, with_phase_map
+from femad.lab.meshing.phases import read_phases
 from femad.lab.notes import Notes
 from femad.lab.schema import NonNegative, Positive
 from femad.lab.toml_files import read_toml
@@ -28,10 +29,22 @@ from femad.learn.observations import Displacements, Forces
 from femad.learn.predict import predict
 from femad.learn.surface import Points, locate
 from femad.models.files import save
+from femad.models.law import AbstractInvariantLaw, AbstractLaw
+from femad.models.laws.history import Mullins, Relaxing
+from femad.models.laws.wrapper import layers
+
+_SOFT_VOLUME = 100.0  # in shear moduli: a test can hardly tell a stiffer volume from a rigid one
 
 
 class Inclusion(schema.Ellipse):
     material: str
+
+
+class VirtualGrip(schema.Section):
+    shorthand = "edge"
+    edge: schema.Name
+    kind: Literal["measured", "clamped", "sliding"] | None = None
+    travel: float | None = None
 
 
 class Virtual(schema.Section):
@@ -42,9 +55,14 @@ class Virtual(schema.Section):
     outline: schema.OutlineSpec
     inclusions: tuple[Inclusion, ...] = ()
     phases: schema.PhasesSpec | None = None
-    grips: tuple[str, str] = ("bottom", "top")
+    grips: Annotated[tuple[VirtualGrip, ...], Field(min_length=2)] = (
+        VirtualGrip(edge="bottom"),
+        VirtualGrip(edge="top"),
+    )
     clamped: bool = False
-    travel: float
+    plane: Literal["stress", "strain"] = "stress"
+    travel: float | None = None  # of the last grip
+    protocol: Annotated[list[tuple[Positive, float]], Field(min_length=1)] | None = None
     steps: Annotated[int, Field(gt=0, le=10_000)] = 8
     cell_size: Positive | None = None  # of the fit; the simulation's is finer by `refinement`
     refinement: Annotated[float, Field(ge=1)] = 1.5
@@ -63,9 +81,15 @@ class Design(schema.Section):
 
 
 def simulate(design: str | PathLike[str], out: str | PathLike[str]) -> Path:
-    """Run the virtual experiment of a design file, and return the path of its study file.
+    """Run the virtual experiment of a design file.
 
-    `out` gets DIC frames, forces, phases, `study.toml`, and the laws in `true_model.json`.
+    Args:
+        design: The TOML file.
+        out: The folder for DIC frames, forces, phases, `study.toml`, and the laws in
+            `true_model.json`.
+
+    Returns:
+        The path of the study file.
     """
     require_float64()
     path, out = Path(design), Path(out)
@@ -85,20 +109,24 @@ def simulate(design: str | PathLike[str], out: str | PathLike[str]) -> Path:
 
     rng, entries = np.random.default_rng(spec.seed), []
     for virtual, (specimen, phase_map) in zip(spec.specimens, built):
-        folder, (force, displacements) = folders[virtual.name], found[virtual.name].values
-        points = specimen.observations[1].points  # pyright: ignore[reportAttributeAccessIssue]
-        _write_measurements(out / folder, virtual, points, displacements, force, rng)
+        folder, (*forces, displacements) = folders[virtual.name], found[virtual.name].values
+        points = specimen.observations[-1].points  # pyright: ignore[reportAttributeAccessIssue]
+        _write_measurements(out / folder, virtual, points, displacements, forces, rng)
         entry = virtual.model_dump(
             mode="json",
-            include={"name", "role", "thickness", "outline", "steps", "cell_size"},
+            include={"name", "role", "thickness", "outline", "steps", "cell_size", "plane"}
+            - ({"steps"} if virtual.protocol else set()),
             exclude_none=True,
         )
-        kind = "clamped" if virtual.clamped else "measured"
-        entry |= {
-            "dic": f"{folder}/frame*.csv",
-            "force": f"{folder}/force.csv",
-            "grips": [{"edge": it, "kind": kind} for it in virtual.grips],
-        }
+        grips: list[dict[str, Any]] = [
+            {"edge": grip.edge, "kind": _kind(virtual, grip)} for grip in virtual.grips
+        ]
+        *others, _ = moving = _travels(virtual)
+        for index in others:
+            grips[index]["force"] = f"{folder}/force{index + 1}.csv"
+        last = entry if max(moving) == len(grips) - 1 else grips[max(moving)]
+        last["force"] = f"{folder}/force.csv"
+        entry |= {"dic": f"{folder}/frame*.csv", "grips": grips}
         if len(laws) > 1:
             fine = _camera_grid(virtual, 2)
             rows = [
@@ -114,7 +142,7 @@ def simulate(design: str | PathLike[str], out: str | PathLike[str]) -> Path:
     save(out / "true_model.json", laws)
     study = {
         "version": schema.VERSION,
-        "materials": dict.fromkeys(laws, "white-box"),
+        "materials": {name: _to_learn(law) for name, law in laws.items()},
         "specimens": entries,
     }
     write_text(
@@ -137,22 +165,76 @@ def _build(folder: Path, virtual: Virtual, materials: list[str]) -> tuple[Specim
     size = (virtual.cell_size or default_cell_size(virtual.outline)) / virtual.refinement
     mesh = extrude(*mesh_outline(virtual.outline, size), virtual.thickness, mirror=True)
     phase_map = _phase_map(folder, virtual, materials)
-    mesh = with_phase_map(mesh, phase_map)
-    grips = find_grips(
-        mesh, [schema.GripSpec(edge=it) for it in virtual.grips], filmed=False, ragged=False
-    )
-    grips = [it._replace(kind="clamped" if virtual.clamped else "measured") for it in grips]
-    bc = boundary_conditions(mesh, grips, rigid_motions(grips, _travel(virtual)), None)
+    mesh = with_phase_map(mesh, phase_map, may_move=True)
+    specs = [
+        schema.GripSpec(edge=grip.edge, kind="sliding" if grip.kind == "sliding" else None)
+        for grip in virtual.grips
+    ]
+    grips = find_grips(mesh, specs, filmed=False, ragged=False)
+    grips = [grip._replace(kind=_kind(virtual, own)) for grip, own in zip(grips, virtual.grips)]
+    travels, (time, shares) = _travels(virtual), _course(virtual)
+    motions = [
+        rigid_motion(grip, travels.get(index, 0 * shares)) for index, grip in enumerate(grips)
+    ]
+    bc = boundary_conditions(mesh, grips, motions, {}, virtual.plane)
     points = _camera_grid(virtual, 1)
     points = points[locate(mesh, points).found]
-    unknown = np.ones((virtual.steps, len(points), 2))
-    force = Forces(mesh, grips[1].nodes, unknown[:, 0, 0], direction=[*grips[1].outward, 0])
-    observations = [force, Displacements(mesh, points, unknown)]
-    return Specimen(virtual.name, mesh, bc, observations), phase_map
+    unknown = np.ones((len(shares), len(points), 2))
+    forces = [
+        Forces(mesh, grips[i].nodes, unknown[:, 0, 0], direction=[*grips[i].outward, 0])
+        for i in travels
+    ]
+    return Specimen(
+        virtual.name, mesh, bc, [*forces, Displacements(mesh, points, unknown)], time=time
+    ), phase_map
 
 
-def _travel(virtual: Virtual) -> np.ndarray:
-    return virtual.travel * np.arange(1, virtual.steps + 1) / virtual.steps
+def _kind(virtual: Virtual, grip: VirtualGrip) -> str:
+    return grip.kind or ("clamped" if virtual.clamped else "measured")
+
+
+def _course(virtual: Virtual) -> tuple[np.ndarray | None, np.ndarray]:
+    """The time of each step, and the share of the travel. Each leg of a protocol has `steps`."""
+    even = np.arange(1, virtual.steps + 1) / virtual.steps
+    if virtual.protocol is None:
+        return None, even
+    times, shares = np.array([(0.0, 0.0), *virtual.protocol]).T
+    if (np.diff(times) <= 0).any():
+        raise InputError(f'"{virtual.name}": the times of the protocol must rise.')
+    # A hold is filmed more often at its start, where it relaxes fastest.
+    legs = np.where(np.diff(shares)[:, None] == 0, even**2, even)
+    time = (times[:-1, None] + np.diff(times)[:, None] * legs).ravel()
+    return time, np.interp(time, times, shares)
+
+
+def _travels(virtual: Virtual) -> dict[int, np.ndarray]:
+    """Of each grip that moves, by its index."""
+    given = [grip.travel for grip in virtual.grips]
+    given[-1] = virtual.travel if given[-1] is None else given[-1]
+    if not any(given):
+        raise InputError(
+            f'"{virtual.name}": the key "travel" is missing. Add it, or give it to a grip.'
+        )
+    return {
+        index: travel * _course(virtual)[1]
+        for index, travel in enumerate(given)
+        if travel is not None
+    }
+
+
+def _to_learn(law: AbstractLaw) -> str | dict[str, Any]:
+    """A material of the study that could find this law."""
+    keys: dict[str, Any] = {"fibres": len(law._fibres)} if len(law._fibres) else {}
+    for layer in layers(law):
+        keys |= {"relaxation": len(layer.times)} if isinstance(layer, Relaxing) else {}
+        keys |= {"mullins": True} if isinstance(layer, Mullins) else {}
+    keys |= (
+        {"compressible": True}
+        if law._bulk is not None and law._bulk < _SOFT_VOLUME * law._modulus
+        else {}
+    )
+    name = "white-box" if isinstance(layers(law)[-1], AbstractInvariantLaw) else "library"
+    return {"law": name, **keys} if keys else name
 
 
 def _camera_grid(virtual: Virtual, refinement: int) -> Points:
@@ -200,7 +282,7 @@ def _write_measurements(
     virtual: Virtual,
     points: Points,
     displacements: np.ndarray,
-    force: np.ndarray,
+    forces: list[np.ndarray],
     rng: np.random.Generator,
 ) -> None:
     for frame, exact in enumerate(displacements, 1):
@@ -211,11 +293,13 @@ def _write_measurements(
             ("x [mm]", "y [mm]", "u [mm]", "v [mm]"),
             np.char.mod("%.8g", rows),
         )
-    noisy = force + rng.normal(0, virtual.force_noise * np.abs(force).max(), len(force))
-    rows = np.column_stack([np.arange(1, len(force) + 1), _travel(virtual), noisy])
-    _write_csv(
-        folder / "force.csv", ("frame", "travel [mm]", "force [N]"), np.char.mod("%.8g", rows)
-    )
+    travels, time = _travels(virtual), _course(virtual)[0]
+    for (index, travel), force in zip(travels.items(), forces):
+        noisy = force + rng.normal(0, virtual.force_noise * np.abs(force).max(), len(force))
+        columns = {"frame": np.arange(1, len(force) + 1), "travel [mm]": travel, "force [N]": noisy}
+        columns |= {} if time is None else {"time [s]": time}
+        name = "force.csv" if index == max(travels) else f"force{index + 1}.csv"
+        _write_csv(folder / name, tuple(columns), np.char.mod("%.8g", np.c_[*columns.values()]))
 
 
 def _write_csv(path: Path, header: tuple[str, ...], rows: Iterable[Any]) -> None:

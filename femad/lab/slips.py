@@ -4,10 +4,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from femad._errors import InputError
+from femad.fem.mesh.interfaces import PhaseMap
 from femad.fem.mesh.mesh import Mesh
 from femad.lab.dic import local_fits
 from femad.lab.dic.series import Measured
-from femad.lab.meshing.phases import PhaseMap
 from femad.lab.notes import Notes
 from femad.learn.surface import Points, front_quads, locate
 
@@ -79,8 +79,21 @@ def check_signs(force: np.ndarray, opening: np.ndarray) -> None:
         motion, load = ("apart", "negative") if opening[-1] > 0 else ("together", "positive")
         raise InputError(
             f"The grips move {motion}, but the force is {load}, and tension counts as positive. If "
-            "the machine's sign is the other way, set force.sign = -1. If not, a DIC displacement "
+            "the machine's sign is the other way, turn force.sign. If not, a DIC displacement "
             "is flipped against its axis."
+        )
+
+
+def check_increments(force: np.ndarray, travel: np.ndarray) -> None:
+    """A force that keeps rising needs a travel that does."""
+    force, travel = np.abs(force), np.abs(travel)
+    rises = len(force) > 1 and (np.diff(force) > 0).all() and force[-1] > 1.7 * force[0]
+    if rises and np.median(travel[len(travel) // 2 :]) < 1.2 * np.median(
+        travel[: len(travel) // 2]
+    ):
+        raise InputError(
+            "The force rises while the travel stays. If each frame holds the motion since the "
+            "frame before, set dic.increments = true to add them up."
         )
 
 

@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
+import equinox as eqx
 import numpy as np
 
 from femad._arrays import require_float64
@@ -14,7 +15,7 @@ from femad.lab import schema
 from femad.lab.materials import fit_options, make_law
 from femad.lab.notes import Notes
 from femad.lab.records.curves import read_curve
-from femad.lab.specimen import Prepared, prepare
+from femad.lab.specimen import Setup, prepare
 from femad.lab.toml_files import read_toml
 from femad.learn.distil import pretrained
 from femad.learn.experiments import Experiment, as_list, materials_of
@@ -24,20 +25,30 @@ from femad.models.law import AbstractLaw
 from femad.models.laws.classical import MooneyRivlin
 from femad.models.laws.grey_box import GreyBoxCANN
 from femad.models.laws.white_box import WhiteBoxCANN
+from femad.models.laws.wrapper import layers
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Study:
-    """`laws` are the untrained ones. `notes` say, by experiment, what was read and assumed."""
+    """What `read_study` returns.
+
+    Attributes:
+        path: The study file.
+        laws: The untrained laws, by material name.
+        experiments: Its specimens and curves.
+        notes: By experiment, the `facts` that were read and assumed, and the `warnings`.
+        setups: By experiment, what lies between the files and the load steps: the machine's
+            records, and a specimen's `travel` and `dic`.
+    """
 
     path: Path
     laws: dict[str, AbstractLaw]
     experiments: list[Experiment]
     notes: dict[str, Notes]
     _spec: schema.StudySpec
-    _prepared: dict[str, Prepared]
+    setups: dict[str, Setup]
 
     @property
     def _frozen(self) -> list[str]:
@@ -55,14 +66,25 @@ class Study:
         if (pretrain := self._spec.training.pretrain) is not None:
             teacher = MooneyRivlin(pretrain.c10, pretrain.c01)  # pyright: ignore[reportArgumentType]
             for name, law in laws.items():
-                if isinstance(law, WhiteBoxCANN | GreyBoxCANN) and name not in frozen:
-                    laws[name] = pretrained(law, teacher, pretrain.stretch)
+                if (
+                    isinstance(core := layers(law)[-1], WhiteBoxCANN | GreyBoxCANN)
+                    and name not in frozen
+                ):
+                    taught = pretrained(core, teacher, pretrain.stretch)
+                    laws[name] = eqx.tree_at(lambda outer: layers(outer)[-1], law, taught)
         options = fit_options(self._spec.training) | {"frozen": frozen} | options
         return fit(laws, self.experiments, callback=callback, resume=resume, **options)
 
 
 def read_study(path: str | PathLike[str]) -> Study:
-    """Read a study file, and prepare its specimens and curves. Nothing is solved."""
+    """Read a study file, and prepare its specimens and curves. Nothing is solved.
+
+    Args:
+        path: The TOML file. The files that it names are relative to it.
+
+    Returns:
+        The study, whose `fit` trains as the file says.
+    """
     require_float64()
     path = Path(path)
     spec = read_toml(path, schema.StudySpec)
@@ -83,15 +105,33 @@ def read_study(path: str | PathLike[str]) -> Study:
         )
         for index, (name, material) in enumerate(spec.materials.items())
     }
-    prepared = [
-        placed(f'specimen "{it.name}": ', prepare, path.parent, it, list(laws), notes[it.name])
-        for it in spec.specimens
+
+    def involved(material: str | None) -> dict[str, AbstractLaw]:
+        return {material: laws[material]} if material in laws else laws
+
+    setups = [
+        placed(
+            f'specimen "{own.name}": ',
+            prepare,
+            path.parent,
+            own,
+            involved(own.material),
+            list(laws),
+            notes[own.name],
+        )
+        for own in spec.specimens
     ]
-    curves = [
-        placed(f'curve "{it.name}": ', read_curve, path.parent, it, notes[it.name])
-        for it in spec.curves
-    ]
-    experiments = placed("", as_list, [it.specimen for it in prepared] + curves)
+    for own in spec.curves:
+        found = placed(
+            f'curve "{own.name}": ',
+            read_curve,
+            path.parent,
+            own,
+            involved(own.material),
+            notes[own.name],
+        )
+        setups.append(Setup(found[0], [found[1]]))
+    experiments = placed("", as_list, [setup.experiment for setup in setups])
     for experiment in experiments:
         placed("", materials_of, experiment, laws)
-    return Study(path, laws, experiments, notes, spec, {it.specimen.name: it for it in prepared})
+    return Study(path, laws, experiments, notes, spec, {s.experiment.name: s for s in setups})

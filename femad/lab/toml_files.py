@@ -1,6 +1,7 @@
 """Reading a TOML file into a schema, with errors that a user can act on."""
 
 import re
+import reprlib
 import tomllib
 from pathlib import Path
 from typing import Any, TypeVar
@@ -24,9 +25,12 @@ def read_toml(path: Path, schema: type[Schema]) -> Schema:
         content = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: isn't valid TOML: {error}. {_hint(text, str(error))}") from None
+    except RecursionError:
+        raise InputError(f"{path}: is nested too deeply to read. Check its brackets.") from None
     if content.get("version", VERSION) != VERSION:
         raise InputError(
-            f"{path}: has the format version {content['version']}, and this femad reads version "
+            f"{path}: has the format version {reprlib.repr(content['version'])}, and this femad "
+            "reads version "
             f"{VERSION}. Upgrade femad."
         )
     try:
@@ -68,4 +72,4 @@ def _explain(error: Any, content: Any) -> str:
     if error["type"] == "literal_error" and isinstance(error["input"], str):
         choices = re.findall(r"'([^']*)'", error["ctx"]["expected"])
         return f'{where}"{error["input"]}" isn\'t known. {suggest(error["input"], choices)}'
-    return f"{where}{error['msg'].replace('Input', 'this')}, but is {error['input']!r}."
+    return f"{where}{error['msg'].replace('Input', 'this')}, but is {reprlib.repr(error['input'])}."

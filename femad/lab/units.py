@@ -1,4 +1,7 @@
-"""Units, and their factors to mm, N, MPa and s."""
+"""Units, and their factors to mm, N, MPa and s.
+
+A units library would read `g`, `kg` and `lb` as masses. On a testing machine they are forces.
+"""
 
 import re
 import unicodedata
@@ -7,53 +10,83 @@ from femad._errors import InputError
 
 PIXEL = frozenset({"pixel", "pixels", "px", "pix", "pel"})
 
-FACTORS = {
-    "length": {
-        "mm": 1.0,
-        "cm": 10.0,
-        "m": 1e3,
-        "um": 1e-3,
-        "micron": 1e-3,
-        "in": 25.4,
-        "inch": 25.4,
-    },
-    "force": {
-        "n": 1.0,
-        "kn": 1e3,
-        "mN": 1e-3,
-        "cn": 1e-2,
-        "dan": 10.0,
-        "lbf": 4.4482216152605,
-        "lb": 4.4482216152605,
-        "kgf": 9.80665,
-        "gf": 9.80665e-3,
-    },
-    "stress": {
-        "mpa": 1.0,
-        "n/mm2": 1.0,
-        "kpa": 1e-3,
-        "pa": 1e-6,
-        "n/m2": 1e-6,
-        "gpa": 1e3,
-        "psi": 6.894757293168e-3,
-        "ksi": 6.894757293168,
-        "bar": 0.1,
-    },
-    "time": {"s": 1.0, "sec": 1.0, "ms": 1e-3, "min": 60.0, "h": 3600.0},
-    "ratio": {"": 1.0, "-": 1.0, "1": 1.0, "mm/mm": 1.0, "m/m": 1.0, "in/in": 1.0, "%": 0.01},
+_POUND, _KILOPOND, _INCH = 4.4482216152605, 9.80665, 25.4
+_LENGTHS = {
+    "mm millimeter millimetre": 1.0,
+    "cm centimeter centimetre": 10.0,
+    "m meter metre": 1e3,
+    "um micron micrometer micrometre": 1e-3,
+    "nm nanometer nanometre": 1e-6,
+    "in inch inches": _INCH,
 }
+_FORCES = {
+    "n newton": 1.0,
+    "kn kilonewton": 1e3,
+    "MN": 1e6,
+    "mN millinewton": 1e-3,
+    "un micronewton": 1e-6,
+    "cn": 1e-2,
+    "dan": 10.0,
+    "lbf lb lbs pound": _POUND,
+    "kip kips": 1e3 * _POUND,
+    "ozf": _POUND / 16,
+    "kgf kg kp": _KILOPOND,
+    "gf g gram": _KILOPOND / 1e3,
+}
+_PRESSURES = {
+    "mpa megapascal": 1.0,
+    "kpa kilopascal": 1e-3,
+    "pa pascal": 1e-6,
+    "mPa": 1e-9,
+    "gpa": 1e3,
+    "psi": _POUND / _INCH**2,
+    "ksi": 1e3 * _POUND / _INCH**2,
+    "bar": 0.1,
+    "mmhg": 133.322387415e-6,
+}
+_TIMES = {
+    "s sec secs second": 1.0,
+    "ms msec millisecond": 1e-3,
+    "min mins minute": 60.0,
+    "h hr hrs hour": 3600.0,
+}
+_RATIOS = {"- 1 ratio": 1.0, "% percent pct": 0.01, "microstrain ue uε": 1e-6}
+
+
+def _spelt(groups: dict[str, float]) -> dict[str, float]:
+    """Each spelling, and the plural of each word."""
+    single = {word: size for words, size in groups.items() for word in words.split()}
+    return {word + "s": size for word, size in single.items() if len(word) > 3} | single
+
+
+def _quotients(above: dict[str, float], below: dict[str, float], power: int) -> dict[str, float]:
+    mark = str(power) * (power > 1)
+    return {f"{a}/{b}{mark}": above[a] / below[b] ** power for a in above for b in below}
+
+
+_FACTORS = {"length": _spelt(_LENGTHS), "force": _spelt(_FORCES), "time": _spelt(_TIMES)}
+_FACTORS["stress"] = _spelt(_PRESSURES) | _quotients(_FACTORS["force"], _FACTORS["length"], 2)
+_FACTORS["ratio"] = (
+    {"": 1.0} | _spelt(_RATIOS) | _quotients(_FACTORS["length"], _FACTORS["length"], 1)
+)
 _EXAMPLES = {"length": "mm", "force": "N", "stress": "MPa", "time": "s", "ratio": "%"}
 
 
 def spelling(unit: str) -> str:
-    plain = re.sub(r"[\s\[\](){}^]", "", unicodedata.normalize("NFKC", unit)).replace("μ", "u")
-    # Only its case tells a millinewton from a meganewton.
-    return plain if plain == "mN" else plain.lower().replace("μ", "u")
+    plain = re.sub(r"[\s\[\](){}^.*]", "", unicodedata.normalize("NFKC", unit))
+    # Only its case tells milli from mega.
+    prefixed = re.match(r"(mN|MN|mPa)(?=/|$)", plain)
+    kept = prefixed[0] if prefixed else ""
+    return kept + plain[len(kept) :].lower().replace("μ", "u")
+
+
+def measures(unit: str, quantity: str) -> bool:
+    return spelling(unit) in _FACTORS[quantity]
 
 
 def is_unit(text: str) -> bool:
     unit = spelling(text)
-    return unit in PIXEL or any(unit in factors for factors in FACTORS.values())
+    return unit in PIXEL or any(unit in factors for factors in _FACTORS.values())
 
 
 def factor(unit: str | None, quantity: str, place: str, key: str) -> float:
@@ -61,6 +94,6 @@ def factor(unit: str | None, quantity: str, place: str, key: str) -> float:
     fix = f'Put the unit in the header, or set {key} = "{_EXAMPLES[quantity]}" (or another unit).'
     if unit is None:
         raise InputError(f"{place} has no unit. {fix}")
-    if spelling(unit) not in FACTORS[quantity]:
+    if spelling(unit) not in _FACTORS[quantity]:
         raise InputError(f'{place} has the unit "{unit}", which isn\'t a known {quantity}. {fix}')
-    return FACTORS[quantity][spelling(unit)]
+    return _FACTORS[quantity][spelling(unit)]

@@ -14,7 +14,7 @@ from femad.fem.boundary import BoundaryConditions, step_count
 from femad.fem.mesh.mesh import Mesh
 from femad.fem.step import State
 from femad.learn.forward.curves import Test
-from femad.learn.observations import AbstractObservation
+from femad.learn.observations import AbstractObservation, Displacements
 from femad.models.homogeneous import Mode, checked_stretches, checked_times
 from femad.models.law import AbstractLaw
 
@@ -36,6 +36,8 @@ class Specimen(eqx.Module):
         role: A `"test"` specimen is predicted, and never trained on.
         material: What a mesh without phases is made of. Leave it out if there is only one.
         time: When each load step is reached, in seconds from rest. A relaxing law needs it.
+        learn: `"phases"` finds where each material lies, and `"stiffness"` a factor on the
+            energy of each cell. Both need `Displacements`.
     """
 
     name: str = eqx.field(static=True)
@@ -46,6 +48,9 @@ class Specimen(eqx.Module):
     material: str | None = eqx.field(default=None, kw_only=True, static=True)
     time: Float[np.ndarray, " steps"] | None = eqx.field(
         default=None, kw_only=True, converter=_optional
+    )
+    learn: Literal["phases", "stiffness"] | None = eqx.field(
+        default=None, kw_only=True, static=True
     )
 
     @property
@@ -59,6 +64,15 @@ class Specimen(eqx.Module):
             raise InputError(f'Specimen "{self.name}": its boundary conditions fit another mesh.')
         if self.time is not None:
             checked_times(self.time, self.steps)
+        if self.learn not in (None, "phases", "stiffness"):
+            raise InputError(f'Specimen "{self.name}": learn must be "phases" or "stiffness".')
+        if self.learn and not any(
+            isinstance(seen, Displacements) and seen.weight for seen in self.observations
+        ):
+            raise InputError(
+                f'Specimen "{self.name}": a map is learned from displacements, but none are '
+                "observed."
+            )
         for it in self.observations:
             place = f'Specimen "{self.name}", {it.name}'
             one = eqx.filter_eval_shape(type(it).predict, it, State(nodal, cells, nodal))  # pyright: ignore[reportArgumentType]
@@ -160,7 +174,7 @@ def materials_of(experiment: Experiment, laws: Mapping[str, AbstractLaw]) -> lis
         names = list(experiment.mesh._phases)
     elif experiment.material is not None:
         names = [experiment.material]
-    elif len(laws) == 1:
+    elif len(laws) == 1 or (isinstance(experiment, Specimen) and experiment.learn == "phases"):
         names = list(laws)
     else:
         raise InputError(

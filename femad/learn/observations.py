@@ -125,6 +125,46 @@ class Stretches(AbstractField):
         return largest_stretch(jnp.eye(2)[None] + corners.swapaxes(1, 2) @ self.gradients)
 
 
+class Thinning(AbstractField):
+    """The front face's motion out of the plane, as a stereo system sees it at `points`.
+
+    A specimen may also drift or tilt, so only what remains beside the best plane counts.
+
+    Args:
+        mesh: The specimen's.
+        points: Their undeformed x and y.
+        measured: Towards the cameras, in the shape (steps, points). NaN where lost.
+        weight: Multiplies its part of the loss.
+        noise: Its standard deviation.
+    """
+
+    shares: Float[np.ndarray, "points 4"]
+    planes: Float[np.ndarray, "points 3"]  # orthonormal, over the points that are never lost
+    name = "thinning"
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        points: ArrayLike,
+        measured: ArrayLike,
+        *,
+        weight: float = 1.0,
+        noise: float | None = None,
+    ):
+        self.points, at = _located(mesh, points)
+        self.nodes, self.shares = at.nodes, surface.interpolation(at)
+        heights = _floats(measured)
+        filmed = np.isfinite(heights).any(axis=1)
+        whole = np.isfinite(heights[filmed]).all(axis=0)
+        self.planes = np.linalg.qr(np.c_[np.ones(len(whole)), self.points] * whole[:, None])[0]
+        relief = heights - np.nan_to_num(heights) @ self.planes @ self.planes.T
+        self.measured, self.weight, self.noise = np.where(whole, relief, np.nan), weight, noise
+
+    def predict(self, state: State) -> Float[Array, " points"]:
+        heights = jnp.sum(self.shares * state.displacement[self.nodes, 2], axis=1)
+        return heights - self.planes @ (heights @ self.planes)
+
+
 def _located(mesh: Mesh, points: ArrayLike) -> tuple[surface.Points, surface.Location]:
     points = _floats(points)
     if points.ndim != 2 or points.shape[1] != 2 or not np.isfinite(points).all():

@@ -1,6 +1,5 @@
-"""One DIC frame: which software wrote it, and which columns mean what."""
+"""One DIC frame: its valid points, in one unit."""
 
-import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,41 +8,12 @@ from jaxtyping import Float
 
 from femad._errors import InputError
 from femad.lab import schema, units
+from femad.lab.dic.columns import Columns, columns_of
+from femad.lab.notes import Notes
+from femad.lab.tables.layout import key_of
 from femad.lab.tables.table import Table, read_table
 
-_POSITION = (
-    "{x}",
-    "coordinate{x}",
-    "coor{x}",
-    "image{x}",
-    "{x}coordinate",
-    "position{x}",
-    "{x}position",
-    "{x}0",
-    "{x}ref",
-)
-_DISPLACEMENT = (
-    "{u}",
-    "{x}displacement",
-    "displacement{x}",
-    "{long}displacement{u}",
-    "disp{long}displacement{u}",
-    "u{x}",
-    "d{x}",
-    "disp{x}",
-    "{x}disp",
-    "displacement{u}",
-)
-_AXES = (("x", "u", "horizontal"), ("y", "v", "vertical"), ("z", "w", "outofplane"))
-_NAMES = {
-    role: [name.format(x=x, u=u, long=long) for name in names]
-    for x, u, long in _AXES
-    for role, names in ((x, _POSITION), (u, _DISPLACEMENT))
-}
-_NAME_COLUMNS = (
-    "Name them in the study: "
-    'dic = { files = "...", columns = { x = 1, y = 2, u = 3, v = 4 }, unit = "mm" }.'
-)
+_GOOD_CORRELATION = 0.8  # the usual least ZNCC of a subset that was found
 
 
 class Frame(NamedTuple):
@@ -56,86 +26,88 @@ class Frame(NamedTuple):
     in_pixels: bool
     software: str
     lost: int
+    y_down: bool = False
+    is_tracked: bool = False  # the file has current positions, and no displacements
 
 
-def read_frame(path: Path, spec: schema.DicSpec, pixels_per_mm: float | None) -> Frame:
+def read_frame(
+    path: Path,
+    spec: schema.DicSpec,
+    pixels_per_mm: float | None,
+    own_points: Path | None,
+    notes: Notes,
+) -> Frame:
+    """`own_points` is a file with the coordinates of each row."""
     table = read_table(path, **spec.reading)
-    software, columns, unit = _layout(table, spec, pixels_per_mm is not None)
-    roles = ["xyz", "uvw"] if {"z", "w"} <= columns.keys() else ["xy", "uv"]
-    used = [columns[role] for role in "".join(roles)]
-    stated = [spec.unit or table.unit(column) or unit for column in used]
-    stated = [it or next(filter(None, stated), "pixel" if pixels_per_mm else None) for it in stated]
+    found = columns_of(table, spec, pixels_per_mm is not None, own_points is not None, notes)
+    sources = [(table, column) for column in found.positions + found.displacements]
+    if own_points is not None:
+        sources = _own_points(own_points, spec, table, len(found.displacements)) + sources
+    stated = [spec.unit or source.unit(column) or found.unit for source, column in sources]
+    stated = [
+        unit or next(filter(None, stated), "pixel" if pixels_per_mm else None) for unit in stated
+    ]
     scales = np.array(
-        [_scale(table, column, it, pixels_per_mm) for column, it in zip(used, stated)]
+        [_scale(*source, unit, pixels_per_mm) for source, unit in zip(sources, stated)]
     )
-    in_pixels = [units.spelling(str(it)) in units.PIXEL for it in stated]
-    if pixels_per_mm and not any(in_pixels):
+    in_pixels = [units.spelling(str(unit)) in units.PIXEL for unit in stated]
+    if pixels_per_mm and not any(in_pixels) and not found.identity:
         raise InputError(
             f"{path}: is in {stated[0]}, not in pixels. Remove pixels_per_mm from the study."
         )
-
-    values = table.numbers(*used) * (scales / scales[0])[:, None]
-    positions, displacements = (half.T for half in np.split(values, 2))
-    valid = np.isfinite(values).all(axis=0) & _is_flagged_valid(table, software, columns)
-    if software == "DaVis":  # it writes a lost vector as exactly zero
-        still = (displacements == 0).all(axis=1)
-        valid &= ~still | (np.mean(still) > 0.95)
-    identity = positions[:, :2]
-    if software == "VIC-3D" and {"x", "y", "X"} <= set(table.names):
-        identity = table.numbers(table.names.index("x"), table.names.index("y")).T
-    kept = positions[valid], displacements[valid], identity[valid]
-    return Frame(*kept, float(scales[0]), in_pixels[0], software, int(np.sum(~valid)))
-
-
-def _layout(
-    table: Table, spec: schema.DicSpec, pixels: bool
-) -> tuple[str, dict[str, int], str | None]:
-    """The software, the columns by role, and the unit that the software implies."""
-    columns = {
-        role: found for role, names in _NAMES.items() if (found := table.find(names)) is not None
-    }
-    davis = next(
-        (line for line in table.preamble if line.lower().lstrip('"').startswith("#davis")), None
-    )
-    software, unit = "a plain table", None
-    if davis and not table.names and table.width in (4, 6):
-        columns = dict(zip("xyuv" if table.width == 4 else "xyzuvw", range(6)))
-        stated = [it for it in re.findall(r'"([^"]*)"', davis) if it and units.is_unit(it)]
-        table.units = list(np.repeat([stated[0], stated[-1]], table.width // 2)) if stated else []
-        software = "DaVis"
-    elif table.find(["xdisplacement"]) is not None:
-        software = "DaVis"
-    elif table.find(["coordinatex"]) is not None:
-        software, unit = "DICe", "pixel"
-    elif table.find(["imagex", "coorx"]) is not None:
-        software = "MatchID"
-    elif table.find(["sigma"]) is not None and {"z", "w"} <= columns.keys():
-        software, unit = "VIC-3D", "mm"
-        # Capitals are calibrated, and small letters are pixels.
-        columns |= {
-            it: table.names.index(it.upper()) for it in columns if it.upper() in table.names
-        }
-    elif table.find(["sigma"]) is not None:
-        software, unit = "VIC-2D", "pixel"
-        calibrated = {role: table.find([role + "c"]) for role in "xyuv"}
-        if None not in calibrated.values() and not pixels:
-            columns, unit = calibrated, "mm"
-    else:
-        for role in columns.keys() - spec.columns.keys():
-            table.find_only(_NAMES[role], _NAME_COLUMNS)
-
-    columns = dict(columns) | {role: table.named(column) for role, column in spec.columns.items()}
-    if missing := [role for role in "xyuv" if role not in columns]:
-        if not table.names and table.width > 12:
-            raise InputError(
-                f"{table.path}: holds one quantity as a matrix, with no coordinates. Export a "
-                "table with a row for each point, and the columns X, Y, U and V."
-            )
+    if pixels_per_mm and not any(in_pixels):
+        notes.say(f"The calibrated columns are used, in {stated[0]}, so pixels_per_mm is not.")
+    if any(in_pixels) and not all(in_pixels) and spec.y_direction is None:
         raise InputError(
-            f"{table.path}: no column was found for {', '.join(missing)}. "
-            f"{table.describe()} {_NAME_COLUMNS}"
+            f"{path}: its columns mix pixels with {stated[in_pixels.index(False)]}, whose axes may "
+            "differ. Export one kind. If their y does point the same way, set dic.y_direction."
         )
-    return software, columns, unit  # pyright: ignore[reportReturnType]
+
+    rows = [source.numbers(column)[0] for source, column in sources]
+    values = np.stack(rows) * (scales / scales[0])[:, None]
+    positions, displacements = (
+        (values.T, 0 * values.T)
+        if not found.displacements
+        else (half.T for half in np.split(values, 2))
+    )
+    valid = np.isfinite(values).all(axis=0) & _is_flagged_valid(table, found, spec, notes)
+    if found.software == "DaVis":  # it writes a lost vector as exactly zero, as is all at rest
+        still = (displacements == 0).all(axis=1)
+        valid &= ~still | still[valid].all()
+    identity = table.numbers(*found.identity).T if found.identity else positions[:, :2]
+    if not found.displacements:
+        identity = np.outer(np.arange(len(positions)), [1.0, 0.0])
+    return Frame(
+        positions[valid],
+        displacements[valid],
+        identity[valid],
+        float(scales[0]),
+        in_pixels[0],
+        found.software,
+        int(np.sum(~valid)),
+        in_pixels[0] or found.y_down,
+        not found.displacements,
+    )
+
+
+def _own_points(
+    path: Path, spec: schema.DicSpec, frame: Table, count: int
+) -> list[tuple[Table, int]]:
+    table = read_table(path, **spec.reading)
+    if len(table.lines) != len(frame.lines):
+        raise InputError(
+            f"{frame.path}: has {len(frame.lines)} rows, but {path.name} has {len(table.lines)} "
+            "points. Each frame must list them all, in the same order."
+        )
+    columns = [
+        table.named(spec.columns[axis]) if axis in spec.columns else table.find([axis])  # pyright: ignore[reportArgumentType]
+        for axis in "xyz"[:count]
+    ]
+    if None in columns and table.width != count:
+        raise InputError(
+            f"{path}: {table.describe()} Name its coordinates with dic.columns.x and y."
+        )
+    return [(table, index if column is None else column) for index, column in enumerate(columns)]
 
 
 def _scale(table: Table, column: int, unit: str | None, pixels_per_mm: float | None) -> float:
@@ -149,15 +121,42 @@ def _scale(table: Table, column: int, unit: str | None, pixels_per_mm: float | N
     return 1 / pixels_per_mm
 
 
-def _is_flagged_valid(table: Table, software: str, columns: dict[str, int]) -> np.ndarray:
-    valid = np.ones(len(table.lines), dtype=bool)
-    flag = columns.get("valid", table.find(["valid", "isvalid"]))
-    if flag is not None:
+def _is_flagged_valid(
+    table: Table, found: Columns, spec: schema.DicSpec, notes: Notes
+) -> np.ndarray:
+    valid, above, below = np.ones(len(table.lines), dtype=bool), spec.valid_above, spec.valid_below
+    keys = [key_of(name) for name in table.names]
+    correlations = [index for index, key in enumerate(keys) if "zncc" in key]
+    flag = (
+        table.named(spec.columns["valid"])
+        if "valid" in spec.columns
+        else table.find(["valid", "isvalid"])
+    )
+    if flag is None and not correlations and (above, below) != (None, None):
+        raise InputError(f"{table.path}: name the column for the threshold with dic.columns.valid.")
+    for column in correlations if flag is None else [flag]:
         try:
-            valid &= table.numbers(flag)[0] > 0
+            quality = table.numbers(column)[0]
         except InputError:
-            valid &= np.isin(np.char.lower(table.words(flag)), ["true", "yes", "1"])
-    for name in ("sigma", "match") if software == "DICe" else ("sigma",):
+            valid &= np.isin(np.char.lower(table.words(column)), ["true", "yes", "1"])
+            continue
+        if (above, below) != (None, None):
+            valid &= (quality > (-np.inf if above is None else above)) & (
+                quality < (np.inf if below is None else below)
+            )
+        elif column in correlations:
+            notes.say(
+                f"Points whose ZNCC is below {_GOOD_CORRELATION} are dropped; see dic.valid_above."
+            )
+            valid &= quality >= _GOOD_CORRELATION
+        else:
+            if (quality % 1 > 0).any():
+                notes.warn(
+                    "The column of validity is no flag, and only values up to zero are dropped. "
+                    "Set dic.valid_above or dic.valid_below."
+                )
+            valid &= quality > 0
+    for name in ("sigma", "match") if found.software == "DICe" else ("sigma",):
         if (column := table.find([name])) is not None:
             valid &= ~(table.numbers(column)[0] < 0)
     return valid

@@ -3,7 +3,8 @@
 import glob
 import re
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +27,22 @@ class Measured:
     points: Points
     displacements: Float[np.ndarray, "frames points 2"]
     to_specimen: Callable[[Points], Points]  # from the coordinates of the files
+    to_files: Callable[[Points], Points]
+    heights: Float[np.ndarray, "frames points"] | None = None  # a stereo system's motion in z
+
+    def at(self, frames: np.ndarray, points: np.ndarray) -> "Measured":
+        """Some of it. A frame of -1 is one that wasn't filmed."""
+
+        def picked(values: np.ndarray) -> np.ndarray:
+            return np.concatenate([values, np.nan * values[:1]])[np.ix_(frames, points)]
+
+        heights = None if self.heights is None else picked(self.heights)
+        return replace(
+            self,
+            points=self.points[points],
+            displacements=picked(self.displacements),
+            heights=heights,
+        )
 
 
 class Series:
@@ -39,6 +56,8 @@ class Series:
         others: Collection[Path] = (),
     ):
         self.spec, self.pixels_per_mm = spec, pixels_per_mm
+        self._own_points = None if spec.coordinates is None else folder / spec.coordinates
+        self._notes, others = Notes(), [*others, self._own_points]
         self.paths = [
             it for pattern in spec.files for it in matching(folder, pattern) if it not in others
         ]
@@ -47,13 +66,27 @@ class Series:
         self.count = len(self.archive["DIC_disp"]) if self.archive else len(self.paths)
         if not self.count:
             raise InputError(f"dic = {spec.files} matches no frame in {folder}. Check the pattern.")
-        self._ends = {index: self._read(index) for index in {0, self.count - 1}}
+        raw = {index: self._read_file(index) for index in {0, self.count - 1}}
+        self._first, self._sum = raw[0], (0, raw[0])
+        self._is_deformed = _moves_with_specimen(raw[0], raw[self.count - 1])
+        if self._is_deformed:
+            self._notes.say("x and y move with the specimen, so x - u and y - v are the reference.")
+        if self._first.is_tracked:
+            self._notes.say("The frames hold current positions, and the first is the reference.")
+        self._ends = {index: self._read(index, frame) for index, frame in raw.items()}
 
     @property
     def starts_at_rest(self) -> bool:
         """Whether the first frame is a reference, with no more motion than noise."""
         first, last = (np.linalg.norm(self._ends[it].displacements) for it in (0, self.count - 1))
-        return bool(self.count > 1 and first <= min(0.01, 0.2 / self.count) * last)
+        return bool(
+            self.count > 1 and first <= min(0.01, 0.2 / self.count) * max(last, self._midway)
+        )
+
+    @cached_property
+    def _midway(self) -> float:
+        """The motion halfway through, since a cycle may end where it began."""
+        return float(np.linalg.norm(self._read(self.count // 2).displacements))
 
     @property
     def numbers(self) -> list[int] | None:
@@ -102,19 +135,23 @@ class Series:
             rows.append((slots, frame.displacements))
             lost += frame.lost
 
-        down = (self.spec.y_direction or ("down" if first.in_pixels else "up")) == "down"
+        down = (self.spec.y_direction or ("down" if first.y_down else "up")) == "down"
         turn, lift = _plane(positions, notes)
-        scales = first.scale * np.array([1.0, -1.0 if down else 1.0])
+        # With y down, z points away from the cameras.
+        scales = first.scale * np.array([1.0, -1.0, -1.0] if down else [1.0] * 3)[: len(turn)]
         centre = positions.mean(axis=0)
-        axes = turn * scales
+        axes, shift = turn * scales, (centre[:2] - self.spec.origin) * scales[:2]
 
         def placed(points: np.ndarray) -> Points:
-            return (points - centre) @ axes + (centre[:2] - self.spec.origin) * scales
+            return (points - centre) @ axes[:, :2] + shift
+
+        def in_files(points: Points) -> Points:
+            return ((points - shift) @ np.linalg.pinv(axes[:, :2]) + centre)[:, :2]
 
         # One order for the points, so that the order of the rows can't change a result.
         order = np.lexsort(identity.T)
         rank = np.argsort(order)
-        displacements = np.full((len(rows), len(identity), 2), np.nan)
+        displacements = np.full((len(rows), len(identity), len(turn)), np.nan)
         for target, (slots, values) in zip(displacements, rows):
             target[rank[slots]] = values @ axes
         unit = f"units of {first.scale:g} mm"
@@ -125,12 +162,48 @@ class Series:
             f"y {'down' if down else 'up'}. {lost:,} values are flagged or empty, and "
             f"{np.isnan(displacements[..., 0]).mean():.1%} are lost in all."
         )
-        return Measured(placed(positions[order]), displacements, lambda xy: placed(lift(xy)))
+        notes.take(self._notes)
+        heights = displacements[..., 2] if len(turn) == 3 else None
+        return Measured(
+            placed(positions[order]),
+            displacements[..., :2],
+            lambda xy: placed(lift(xy)),
+            in_files,
+            heights,
+        )
 
-    def _read(self, index: int) -> Frame:
+    def _read(self, index: int, frame: Frame | None = None) -> Frame:
+        """With reference positions, and the whole motion from there."""
+        if self.spec.increments:
+            done, total = self._sum if self._sum[0] <= index else (0, self._first)
+            for later in range(done + 1, index + 1):
+                total = _added(total, self._read_file(later), self.name(later))
+            self._sum = index, total
+            return total
+        frame = frame or self._read_file(index)
+        if frame.is_tracked:
+            first, own = _common(self._first, frame)
+            if len(frame.positions) + frame.lost != len(self._first.positions) + self._first.lost:
+                raise InputError(
+                    f"{self.name(index)}: must list the first frame's points, in its order."
+                )
+            positions = self._first.positions[first]
+            return frame._replace(
+                positions=positions,
+                displacements=frame.positions[own] - positions,
+                identity=positions[:, :2],
+            )
+        if self._is_deformed:
+            positions = frame.positions - frame.displacements
+            return frame._replace(positions=positions, identity=positions[:, :2])
+        return frame
+
+    def _read_file(self, index: int) -> Frame:
         if self.archive:
             return archived_frame(self.archive, index)
-        return read_frame(self.paths[index], self.spec, self.pixels_per_mm)
+        return read_frame(
+            self.paths[index], self.spec, self.pixels_per_mm, self._own_points, self._notes
+        )
 
 
 def matching(folder: Path, pattern: str) -> list[Path]:
@@ -155,6 +228,33 @@ def spacing(points: Points) -> float:
     return float(reach / np.sqrt(count / 4))
 
 
+def _common(first: Frame, second: Frame, tolerance: float = 1e-3) -> tuple[np.ndarray, np.ndarray]:
+    """The indices in each frame of the points that both have."""
+    if min(len(first.identity), len(second.identity)) < 4:
+        return np.zeros(0, int), np.zeros(0, int)
+    reach = tolerance * spacing(first.identity)
+    distances, slots = KDTree(first.identity).query(second.identity, distance_upper_bound=reach)
+    return np.asarray(slots)[np.isfinite(distances)], np.flatnonzero(np.isfinite(distances))
+
+
+def _added(total: Frame, step: Frame, name: str) -> Frame:
+    before, own = _common(total, step)
+    if 2 * len(own) < len(step.identity):
+        raise InputError(
+            f"{name}: has other points than the frame before, so increments can't be added."
+        )
+    moved = total.displacements[before] + step.displacements[own]
+    return step._replace(
+        positions=step.positions[own], displacements=moved, identity=step.identity[own]
+    )
+
+
+def _moves_with_specimen(first: Frame, last: Frame) -> bool:
+    undone = [f._replace(identity=(f.positions - f.displacements)[:, :2]) for f in (first, last)]
+    as_given, as_undone = len(_common(first, last)[0]), len(_common(*undone)[0])
+    return not first.is_tracked and as_undone > max(as_given, len(last.identity) / 2)
+
+
 def _match(known: Points, frame: Frame, tolerance: float, name: str) -> np.ndarray:
     """Each point's index among those seen before, or -1."""
     if np.array_equal(known, frame.identity):
@@ -162,6 +262,11 @@ def _match(known: Points, frame: Frame, tolerance: float, name: str) -> np.ndarr
     if not len(known):
         rows = frame.identity[np.lexsort(frame.identity.T)]
         if np.mean((np.diff(rows, axis=0) == 0).all(axis=1)) > 0.2:
+            if len(np.unique(frame.positions, axis=0)) == len(rows):
+                raise InputError(
+                    f"{name}: holds several layers in z. Volume data isn't supported, so export "
+                    "the points of one face."
+                )
             raise InputError(
                 f"{name}: lists many points more than once. Give one file for each frame."
             )
@@ -180,7 +285,7 @@ def _match(known: Points, frame: Frame, tolerance: float, name: str) -> np.ndarr
 def _plane(
     positions: np.ndarray, notes: Notes
 ) -> tuple[np.ndarray, Callable[[Points], np.ndarray]]:
-    """The specimen's two axes in the files' coordinates, and a map from x and y onto its plane."""
+    """The specimen's axes in the files' coordinates, and a map from x and y onto its plane."""
     if positions.shape[1] == 2:
         return np.eye(2), lambda points: points
     centre = positions.mean(axis=0)
@@ -195,4 +300,4 @@ def _plane(
     def lift(points: Points) -> np.ndarray:
         return np.column_stack([points, centre[2] - (points - centre[:2]) @ normal[:2] / normal[2]])
 
-    return turn[:2].T, lift
+    return turn.T, lift

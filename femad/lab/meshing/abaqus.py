@@ -4,6 +4,7 @@ meshio drops inline node sets and repeated `*NODE` blocks, and merges parts wron
 a word. So the few keywords that make a mesh are read here.
 """
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -14,7 +15,12 @@ from scipy.spatial.transform import Rotation
 from femad._errors import InputError
 from femad.lab.tables.text import read_text
 
-_KINDS = {"C3D8": ("hexahedron", 8), **dict.fromkeys(("CPS4", "CPE4", "S4", "M3D4"), ("quad", 4))}
+_KINDS = {
+    r"C3D8[RHIT]*": ("hexahedron", 8),
+    r"(CPS4|CPE4|S4|M3D4)[RHIT]*5?": ("quad", 4),
+    r"(CPS3|CPE3|S3|STRI3|M3D3)[RHT]*": ("triangle", 3),
+    r"(T[23]D2|B[23][13]|R2D2)H?": ("line", 2),
+}
 _UNSUPPORTED = ("INCLUDE", "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
 
 
@@ -22,7 +28,8 @@ def read_abaqus(path: Path) -> meshio.Mesh:
     nodes: dict[int, list[float]] = {}
     elements: dict[int, list[int]] = {}
     sets: dict[str, dict[str, list[int]]] = {"NSET": {}, "ELSET": {}}
-    kinds, parts, instances, placement = set(), 0, 0, []
+    own_sets: dict[str, dict[str, list[int]]] = {"NSET": {}, "ELSET": {}}  # the assembly's
+    kinds, parts, instances, placement, plane_strain = {}, 0, 0, [], False
     in_assembly = in_instance = False
     for line, keyword, options, rows in _blocks(read_text(path)):
         place, words = f"{path}, line {line}", [word for row in rows for word in row]
@@ -32,8 +39,9 @@ def read_abaqus(path: Path) -> meshio.Mesh:
                 f"{place}: a second part or instance begins. "
                 "Merge them into one part, or write the file without parts."
             )
-        cylindrical = options.get("SYSTEM", "R").upper() != "R" or (keyword == "SYSTEM" and rows)
-        if keyword in _UNSUPPORTED or "INPUT" in options or cylindrical:
+        cylindrical = options.get("SYSTEM", "R").upper() != "R"
+        elsewhere = keyword in ("NODE", "ELEMENT", *sets) and ("INPUT" in options or cylindrical)
+        if keyword in _UNSUPPORTED or elsewhere or (keyword == "SYSTEM" and rows):
             raise InputError(
                 f"{place}: this form of *{keyword} isn't supported. "
                 "Write all nodes and elements out in one file."
@@ -41,11 +49,15 @@ def read_abaqus(path: Path) -> meshio.Mesh:
         in_assembly |= keyword == "ASSEMBLY"
         in_instance = keyword == "INSTANCE" or (in_instance and keyword != "END INSTANCE")
         # The assembly's own nodes are reference points, numbered apart from the part's.
-        if in_assembly and not in_instance and "INSTANCE" not in options:
-            continue
+        of_assembly = in_assembly and not in_instance
+        if of_assembly and "INSTANCE" not in options:
+            known = {name.upper() for name in own_sets.get(keyword, ())}
+            rows = [[word for word in words if "." in word or word.upper() in known]]
+            if keyword not in sets or not rows[0]:
+                continue
         try:
             if keyword == "INSTANCE" and rows:
-                placement = [np.array(row, dtype=float) for row in rows]
+                placement = [np.array(list(map(_number, row))) for row in rows]
             elif keyword == "NODE":
                 nodes |= (new := {int(row[0]): _coordinates(row[1:]) for row in rows})
                 _extend(sets["NSET"], options.get("NSET"), list(new))
@@ -53,45 +65,54 @@ def read_abaqus(path: Path) -> meshio.Mesh:
                 kind, corners = _kind(options.get("TYPE", "").upper(), place)
                 table = np.array(words, dtype=int).reshape(-1, corners + 1).tolist()
                 elements |= {row[0]: row[1:] for row in table}
-                kinds.add(kind)
+                kinds |= dict.fromkeys((row[0] for row in table), kind)
+                plane_strain |= options["TYPE"].upper().startswith("CPE")
                 _extend(sets["ELSET"], options.get("ELSET"), [row[0] for row in table])
             elif keyword in sets:
-                members = _members(
-                    rows, "GENERATE" in options, sets[keyword], max(len(nodes), len(elements))
-                )
+                known, count = sets[keyword] | own_sets[keyword], max(len(nodes), len(elements))
+                members = _members(rows, "GENERATE" in options, known, count)
                 if keyword == "NSET" and "ELSET" in options:
                     members = [
                         n
                         for it in _members([[options["ELSET"]]], False, sets["ELSET"], 0)
                         for n in elements[it]
                     ]
-                _extend(sets[keyword], options.get(keyword), members)
+                _extend((own_sets if of_assembly else sets)[keyword], options.get(keyword), members)
         except InputError:
             raise
         except (ValueError, KeyError, IndexError) as error:
             raise InputError(
                 f"{place}: the *{keyword} block can't be read ({error}). Export it again."
             ) from None
-    if len(kinds) != 1:
-        raise InputError(
-            f"{path}: needs either C3D8 or four-node plane elements, "
-            f"but has {sorted(kinds) or 'none'}."
-        )
+    for keyword, own in own_sets.items():  # a step sees the assembly's set of a name
+        hidden = {name.upper() for name in own}
+        sets[keyword] = {k: v for k, v in sets[keyword].items() if k.upper() not in hidden} | own
 
-    node_index, cell_index = ({label: i for i, label in enumerate(it)} for it in (nodes, elements))
+    node_index = {label: index for index, label in enumerate(nodes)}
+    blocks = {
+        kind: [label for label in kinds if kinds[label] == kind]
+        for kind in dict.fromkeys(kinds.values())
+    }
     try:
-        cells = np.array([[node_index[label] for label in row] for row in elements.values()])
+        cells = [
+            (kind, np.array([[node_index[n] for n in elements[label]] for label in own]))
+            for kind, own in blocks.items()
+        ]
     except KeyError as error:
         raise InputError(f"{path}: an element uses node {error}, which isn't defined.") from None
-
-    def indices(labels: list[int], index: dict[int, int]) -> np.ndarray:
-        return np.array([index[label] for label in labels if label in index], dtype=int)
-
+    if not cells:
+        raise InputError(f"{path}: has no elements. Export the mesh again.")
     return meshio.Mesh(
         _placed(np.array(list(nodes.values())), placement, path),
-        [(kinds.pop(), cells)],
-        point_sets={name: indices(it, node_index) for name, it in sets["NSET"].items()},
-        cell_sets={name: [indices(it, cell_index)] for name, it in sets["ELSET"].items()},
+        cells,  # pyright: ignore[reportArgumentType]
+        point_sets={
+            name: np.flatnonzero(np.isin(list(nodes), own)) for name, own in sets["NSET"].items()
+        },
+        cell_sets={
+            name: [np.flatnonzero(np.isin(block, own)) for block in blocks.values()]
+            for name, own in sets["ELSET"].items()
+        },
+        info={"plane_strain": plane_strain},
     )
 
 
@@ -110,6 +131,12 @@ def _placed(points: np.ndarray, placement: list[np.ndarray], path: Path) -> np.n
 
 def _blocks(text: str) -> Iterator[tuple[int, str, dict[str, str], list[list[str]]]]:
     block = None
+    # A keyword line that ends in a comma goes on, if an option follows. Its number is kept.
+    continued = r"(?m)^(\*[^*].*,)[ \t\r]*\n([ \t]*(?:[A-Za-z ]+=.*|(?i:generate|internal)\b.*))$"
+    while (
+        joined := re.sub(continued, r"\1\2\n", re.sub(r",\n\n(?=[ \t]*[A-Za-z ]+=)", ",\n", text))
+    ) != text:
+        text = joined
     for number, line in enumerate(text.split("\n"), 1):
         words = [word.strip().strip('"') for word in line.strip().rstrip(",").split(",")]
         if not line.strip() or words[0].startswith("**"):
@@ -126,16 +153,22 @@ def _blocks(text: str) -> Iterator[tuple[int, str, dict[str, str], list[list[str
         yield block
 
 
+def _number(word: str) -> float:
+    return float(word.upper().replace("D", "E"))
+
+
 def _coordinates(words: list[str]) -> list[float]:
-    return [float(word or 0) for word in [*words, "", ""][:3]]
+    return [_number(word or "0") for word in [*words, "", ""][:3]]
 
 
 def _kind(name: str, place: str) -> tuple[str, int]:
-    if (base := name.rstrip("RHIT")) not in _KINDS:
-        raise InputError(
-            f"{place}: has {name} elements. Mesh with C3D8 hexahedra or four-node quadrilaterals."
-        )
-    return _KINDS[base]
+    for pattern, kind in _KINDS.items():
+        if re.fullmatch(pattern, name):
+            return kind
+    raise InputError(
+        f"{place}: has {name} elements. Mesh with C3D8 hexahedra, or with linear quadrilaterals "
+        "or triangles."
+    )
 
 
 def _members(
@@ -147,7 +180,7 @@ def _members(
             raise ValueError("it generates far more labels than there are")
         return [label for span in spans for label in span]
     earlier = {name.upper(): members for name, members in known.items()}
-    words = [word for row in rows for word in row if word]
+    words = [re.sub(r"^.*\.", "", word) for row in rows for word in row if word]  # no instance
     return [
         it for word in words for it in ([int(word)] if word.isdigit() else earlier[word.upper()])
     ]

@@ -5,16 +5,19 @@ from pathlib import Path
 
 import equinox as eqx
 import numpy as np
+from scipy.spatial import KDTree
 
 from femad._errors import InputError
+from femad.fem.mesh.interfaces import with_phase_map
 from femad.fem.mesh.mesh import Mesh, extrude, phase_labels
 from femad.lab import schema, slips
 from femad.lab.dic.series import Measured, Series
 from femad.lab.meshing import phases
-from femad.lab.meshing.mesh_files import UNNAMED, read_mesh
+from femad.lab.meshing.mesh_files import UNNAMED, mesh_of, read_raw
 from femad.lab.meshing.outline import mesh_outline
 from femad.lab.meshing.point_mesh import mesh_points
 from femad.lab.notes import Notes
+from femad.lab.tables.table import read_table
 
 
 def specimen_mesh(
@@ -28,13 +31,28 @@ def specimen_mesh(
         raise InputError("Give either a mesh or an outline, not both.")
     if spec.mesh:
         sets = materials if len(materials) > 1 and not (spec.phases or spec.material) else ()
-        mesh = read_mesh(
+        raw, named = (
+            read_raw(folder / spec.mesh),
+            None if _is_table(folder, spec.fibres) else spec.fibres,
+        )
+        mesh = mesh_of(
+            raw,
             folder / spec.mesh,
             spec.thickness,
-            mirror=spec.mirror and None,
-            unit=spec.mesh_unit,
-            phases=sets,
+            spec.mirror and None,
+            spec.mesh_unit,
+            sets,
+            named,
         )
+        if (
+            isinstance(raw.info, dict)
+            and raw.info.get("plane_strain")
+            and "plane" not in spec.model_fields_set
+        ):
+            notes.warn(
+                "The mesh has plane-strain elements, but the study is of plane stress, in which "
+                'the plate thins. Set plane = "strain", or plane = "stress" to confirm.'
+            )
         source = f"from {Path(spec.mesh).name}"
     elif spec.thickness is None:
         raise InputError('The key "thickness" is missing. Add it, in mm.')
@@ -77,15 +95,23 @@ def with_phases(
         phase_map = phases.read_phases(
             folder / file, spec.phases, materials, to_specimen, bounds, notes
         )
-    elif series and dic and "label" in series.archive and len(materials) > 1 and not spec.material:
+    elif (
+        series
+        and dic
+        and "label" in series.archive
+        and len(materials) > 1
+        and not (spec.material or (spec.phases and spec.phases.learn))
+    ):
         points = dic.to_specimen(series.archive["DIC_X"].reshape(-1, 2))
         phase_map = phases.from_labels(
             points, series.archive["label"], spec.phases, materials, notes
         )
     if phase_map is not None:
-        mesh = phases.with_phase_map(mesh, phase_map)
+        mesh = with_phase_map(mesh, phase_map, may_move=spec.mesh is None)
         if dic is not None:
             slips.check_phases(phase_map, dic, bounds, notes)
+    if spec.fibres and (spec.mesh is None or _is_table(folder, spec.fibres)):
+        mesh = _with_fibre_table(folder / spec.fibres, mesh, dic)
     if UNNAMED in mesh._phases:
         rest = [name for name in materials if name not in mesh._phases]
         if len(rest) != 1:
@@ -106,3 +132,32 @@ def with_phases(
             + "."
         )
     return mesh
+
+
+def _is_table(folder: Path, name: str | None) -> bool:
+    return name is not None and (bool(Path(name).suffix) or (folder / name).is_file())
+
+
+def _with_fibre_table(path: Path, mesh: Mesh, dic: Measured | None) -> Mesh:
+    """Each cell takes the angle of the nearest row. Both are in the DIC files' coordinates."""
+    table = read_table(path)
+    columns = [table.find(names) for names in (["x"], ["y"], ["angle", "theta", "direction"])]
+    if None in columns:
+        raise InputError(
+            f"{path}: needs the columns x, y and angle, in degrees. {table.describe()}"
+        )
+    rows = table.numbers(*columns)  # pyright: ignore[reportArgumentType]
+    x, y, angle = rows[:, np.isfinite(rows).all(axis=0)]
+    if (table.unit(columns[2]) or "").lower().startswith("rad") or not len(x):  # pyright: ignore[reportArgumentType]
+        raise InputError(f"{path}: must list angles in degrees.")
+    placed, points = dic.to_specimen if dic else np.asarray, np.c_[x, y]
+    along = placed(points + np.c_[np.cos(np.radians(angle)), np.sin(np.radians(angle))]) - placed(
+        points
+    )
+    centres = np.asarray(mesh.points)[np.asarray(mesh.cells), :2].mean(axis=1)
+    distances, nearest = KDTree(placed(points)).query(centres)
+    if np.min(distances) > np.ptp(centres, axis=0).max() / 2:
+        raise InputError(
+            f"{path}: its points lie off the specimen. Give them in the DIC's coordinates."
+        )
+    return mesh.with_fibres(np.c_[along[nearest], np.zeros(len(centres))])

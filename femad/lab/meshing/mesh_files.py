@@ -9,11 +9,12 @@ import meshio
 import numpy as np
 from jaxtyping import Float, Int
 
-from femad._errors import InputError, some
+from femad._errors import InputError, some, suggest
 from femad.fem.mesh import checks
 from femad.fem.mesh.mesh import Mesh, extrude
 from femad.lab import limits, units
 from femad.lab.meshing.abaqus import read_abaqus
+from femad.lab.meshing.triangles import as_quadrilaterals
 
 _SAVE_ALL = (
     "If Gmsh saved it with Mesh.SaveAll, save it again without, and with "
@@ -30,23 +31,44 @@ def read_mesh(
     unit: str = "mm",
     phases: Collection[str] | None = None,
 ) -> Mesh:
-    """A mesh of hexahedra, or of quadrilaterals that are extruded to `thickness`.
+    """A mesh of hexahedra, or a plane one that is extruded. Each triangle becomes three cells.
 
-    Named sets become boundaries. Sets of cells also become phases: those listed in `phases`, or
-    by default all that cover only part of the body, unless they overlap. Cells in none of them
-    are of the phase "unassigned". Coordinates in another `unit` are converted to mm.
-    `mirror=None` uses the plate mirror if the mesh allows it.
+    Args:
+        path: A Gmsh, Abaqus or VTK file. Its named sets become boundaries.
+        thickness: Of a plane mesh.
+        mirror: As in `Mesh`. None uses the plate mirror if the mesh allows it.
+        unit: Of the coordinates, which are converted to mm.
+        phases: The sets of cells that become phases. By default these are all that cover only
+            part of the body, unless they overlap. Other cells are of the phase "unassigned".
+
+    Returns:
+        The mesh.
     """
-    path = Path(path)
-    raw = _read(path)
+    return mesh_of(read_raw(Path(path)), Path(path), thickness, mirror, unit, phases)
+
+
+def mesh_of(
+    raw: Any,
+    path: Path,
+    thickness: float | None,
+    mirror: bool | None,
+    unit: str,
+    phases: Collection[str] | None,
+    fibres: str | None = None,
+) -> Mesh:
+    """`fibres` names the cell data that holds each cell's direction."""
+    if any(block.type == "triangle" for block in raw.cells) and all(
+        block.dim < 3 for block in raw.cells
+    ):
+        raw = as_quadrilaterals(raw)
     dim = max((block.dim for block in raw.cells), default=0)
     body = [index for index, block in enumerate(raw.cells) if block.dim == dim]
     kinds = {raw.cells[index].type for index in body}
     if kinds not in ({"hexahedron"}, {"quad"}):
         raise InputError(
             f"{path}: has {some(sorted(kinds)) or 'no'} cells, but femad "
-            "needs only 8-node hexahedra or only "
-            "4-node quadrilaterals. Recombine the mesh, at first order."
+            "needs 8-node hexahedra, or 4-node "
+            "quadrilaterals and 3-node triangles. Recombine the mesh, at first order."
         )
     listed = np.concatenate([raw.cells[index].data for index in body])
     # Gmsh 2 lists a cell once for each group that it is in.
@@ -93,6 +115,19 @@ def read_mesh(
                 mirror is not False,
                 boundaries=boundaries,
             )
+        if fibres is not None:
+            if fibres not in raw.cell_data:
+                raise InputError(
+                    f'It has no cell data "{fibres}". {suggest(fibres, raw.cell_data)}'
+                )
+            directions = np.concatenate([raw.cell_data[fibres][index] for index in body])[
+                np.sort(first)
+            ]
+            mesh = mesh.with_fibres(
+                directions.ravel()
+                if directions.size == len(cells)
+                else np.c_[directions, np.zeros(len(cells))][:, :3]
+            )
         return _with_regions(mesh, regions, phases)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -110,7 +145,7 @@ def anticlockwise(
     return turned if len(np.unique(edges)) == edges.size else quads
 
 
-def _read(path: Path) -> Any:
+def read_raw(path: Path) -> Any:
     """A `meshio.Mesh`, whose own annotations are too loose to use."""
     limits.check_file(path)
     if path.suffix.lower() == ".inp":

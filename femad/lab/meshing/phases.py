@@ -9,15 +9,11 @@ from PIL import Image, ImageColor
 from scipy.spatial import KDTree
 
 from femad._errors import InputError, suggest
-from femad.fem.elements.hex8 import VALUES
-from femad.fem.mesh.mesh import Mesh
+from femad.fem.mesh.interfaces import PhaseMap
 from femad.lab import limits, schema, units
 from femad.lab.notes import Notes
 from femad.lab.tables.table import read_table
 from femad.learn.surface import Points
-
-PhaseMap = Callable[[Points], np.ndarray]
-"""The name of the material at each point."""
 
 _IMAGES = (".png", ".tif", ".tiff", ".bmp", ".jpg", ".jpeg", ".gif")
 
@@ -91,14 +87,6 @@ def from_labels(
         names = {str(value): materials[value != outer] for value in values}
     notes.say("Labels: " + ", ".join(f'{value} is "{names[str(value)]}"' for value in values) + ".")
     return _nearest(points, np.array([names[str(int(value))] for value in labels.ravel()]))
-
-
-def with_phase_map(mesh: Mesh, phase_map: PhaseMap) -> Mesh:
-    """Each quadrature point takes the material at its x and y."""
-    at = VALUES[4 * mesh.mirror :] @ np.asarray(mesh.points)[np.asarray(mesh.cells), :2]
-    return mesh.with_phases(
-        np.tile(phase_map(at.reshape(-1, 2)).reshape(len(at), -1), 1 + mesh.mirror)
-    )
 
 
 def _nearest(points: Points, names: np.ndarray) -> PhaseMap:

@@ -31,6 +31,8 @@ def find_data(
     counts = Counter(index for row in body for index, it in enumerate(row) if tokens.is_number(it))
     texts = Counter(index for row in body for index, it in enumerate(row) if tokens.is_text(it))
     numeric = sorted(index for index in counts if counts[index] >= texts[index])
+    if not numeric:
+        raise InputError(f"{path}: has no column of numbers. Export a table, such as a CSV file.")
 
     def is_data(index: int) -> bool:
         own = [rows[index][column] for column in numeric if column < len(rows[index])]
@@ -77,7 +79,10 @@ def header(
         return [], [], len(rows)
     names, own = map(list, zip(*map(name_and_unit, rows[top - 1])))
     for index, unit in enumerate(unit_row[: len(own)]):
-        own[index] = own[index] or unit.strip("[](){} ") or None
+        unit = unit.strip("[](){} ")
+        # Brackets after a name may hold its source, as in "Strain (Extension)".
+        if not own[index] or (unit and not units.is_unit(own[index])):
+            own[index] = unit or None
     return names, own, top - 1
 
 
@@ -85,7 +90,7 @@ def name_and_unit(cell: str) -> tuple[str, str | None]:
     if match := re.fullmatch(r"(.*\S)\s*[\[(]([^\[\]()]*)[\])}]", cell):
         return match[1], match[2].strip()
     match = re.fullmatch(r"(.+?)(?:\s*/\s*|_|\s+in\s+|,\s*|\s+)(\S+)", cell)
-    if match and units.is_unit(match[2]) and match[2] not in ("1", "-", "min", "h"):
+    if match and units.is_unit(match[2]) and match[2] not in ("1", "-", "min", "h", "g", "ratio"):
         return match[1], match[2]
     return cell, None
 

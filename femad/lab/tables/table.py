@@ -36,7 +36,10 @@ class Table:
     def find(self, keys: Collection[str]) -> int | None:
         """The column named by the earliest of `keys` that any has."""
         own = [key_of(name) for name in self.names]
-        return next((own.index(key) for key in keys if key in own), None)
+        bare = [key_of(name.partition("(")[0]) for name in self.names]  # without a channel
+        return next(
+            (names.index(key) for names in (own, bare) for key in keys if key in names), None
+        )
 
     def find_only(self, keys: Collection[str], fix: str) -> int | None:
         """As `find`, but two columns of that name are an error."""
@@ -79,7 +82,14 @@ class Table:
             values = self._all_numbers[list(columns)]
         else:
             values = np.empty((len(columns), len(self.lines)))
-            for row, picked in enumerate(self._cells(columns)):
+            rows = self._cells(columns)
+            # A remark may stand under a block that is shorter than its neighbours.
+            end = max(
+                (row for row, picked in enumerate(rows, 1) if any(map(tokens.is_number, picked))),
+                default=len(rows),
+            )
+            values[:, end:] = np.nan
+            for row, picked in enumerate(rows[:end]):
                 for index, cell in enumerate(picked):
                     if (value := tokens.to_number(cell, self.decimal)) is None:
                         raise InputError(

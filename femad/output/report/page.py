@@ -10,7 +10,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from femad._files import write_text
-from femad.lab.records.timeline import spread
+from femad.lab.records.pairing import spread
 from femad.lab.study import Study
 from femad.learn.fit import Fit
 from femad.models.coverage import describe

@@ -1,0 +1,194 @@
+"""A specimen's load steps: how each grip moves, what it carries, and when."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from femad._errors import InputError
+from femad.fem.mesh.mesh import Mesh
+from femad.lab import schema
+from femad.lab.dic.series import Measured
+from femad.lab.grips import Grip, Motion, opposite, rigid_motion
+from femad.lab.notes import Notes
+from femad.lab.records import history
+from femad.lab.records.force import Course, Record, course_of, value_at
+from femad.lab.records.history import Trace, Values
+from femad.models.law import AbstractLaw, has_history
+
+DEFAULT_STEPS = 12
+STEPS_A_HOLD = 5
+NO_TIME = (
+    "The law relaxes, but the record has no time. Give the force file a time column, or give "
+    "dic.frame_rate or time = [...]."
+)
+
+
+class Needs(NamedTuple):
+    """What the laws ask of a test."""
+
+    history: bool
+    time: bool
+    volume: bool
+
+    @classmethod
+    def of(cls, laws: Mapping[str, AbstractLaw]) -> "Needs":
+        own = laws.values()
+        return cls(
+            any(map(has_history, own)),
+            any(law._needs_time for law in own),
+            any(law._bulk is not None for law in own),
+        )
+
+
+class Drive(NamedTuple):
+    """What is known of a grip from the machine or the study."""
+
+    record: Record | None
+    travel: Values | None
+
+
+class Loading(NamedTuple):
+    mesh: Mesh
+    grips: list[Grip]
+    motions: list[Motion]
+    forces: dict[int, Values]  # by the grip's index
+    time: Values | None
+    traces: list[Trace]
+    dic: Measured | None = None
+
+
+def opening(grips: Sequence[Grip], motions: Sequence[Motion], index: int) -> Values:
+    """How far a grip has moved away from the one that it pulls against."""
+    own, other = (motions[k].mean(axis=1) for k in (index, opposite(grips, index)))
+    return (own - other) @ grips[index].outward
+
+
+def trace_of(course: Course, steps: tuple[Values, Values], in_time: bool, whole: bool) -> Trace:
+    along = course.time if in_time else course.travel
+    assert along is not None
+    stages = np.where(whole & (course.stages != history.BROKEN), history.LOADING, course.stages)
+    along = along if in_time else along * np.sign(along[course.stages == history.LOADING][-1])
+    return Trace(
+        along, course.force, stages, steps, ("Time [s]" if in_time else "Travel [mm]", "Force [N]")
+    )
+
+
+def given_time(spec: schema.SpecimenSpec, steps: int) -> Values | None:
+    if spec.time is not None and len(spec.time) != steps:
+        raise InputError(f"There are {len(spec.time)} values of time for {steps} load steps.")
+    return None if spec.time is None else np.array(spec.time)
+
+
+def unfilmed(
+    spec: schema.SpecimenSpec,
+    mesh: Mesh,
+    grips: list[Grip],
+    drives: Mapping[int, Drive],
+    needs: Needs,
+    notes: Notes,
+) -> Loading:
+    """The last grip that is driven sets the steps, and the others follow it."""
+    if not drives or all(d.travel is None and not d.record for d in drives.values()):
+        raise InputError(
+            "Nothing says how far the grips move. Give dic, travel = [...], or a force file with "
+            "travel."
+        )
+    travels, forces, traces, time, lead = {}, {}, [], None, None
+    for index, (record, travel) in sorted(drives.items(), reverse=True):
+        if travel is not None and (record is None or len(record.force) == len(travel)):
+            travels[index], forces[index] = travel, record and record.force
+            if record is not None and needs.time and time is None and record.has("time"):
+                time = record.column("time")
+            continue
+        assert record is not None
+        if travel is not None and not record.has("travel"):
+            raise InputError(
+                f"There are {len(travel)} values of travel, but {len(record.force)} of force."
+            )
+        course = _signed(
+            course_of(record, ["travel"], needs.history and travel is None, notes), record, notes
+        )
+        rows = _rows(course, travel, lead, spec.steps, needs, notes)
+        lead = lead or (course, rows)
+        at = [np.interp(rows, np.arange(len(c)), c) for c in (course.travel, course.force)]  # pyright: ignore[reportArgumentType, reportCallIssue]
+        travels[index], forces[index] = at
+        if needs.history and course.time is not None and time is None:
+            time = np.interp(rows, np.arange(len(course.time)), course.time)
+        in_time = needs.history and course.time is not None
+        traces.append(
+            trace_of(course, (time if in_time else np.abs(at[0]), at[1]), in_time, needs.history)
+        )  # pyright: ignore[reportArgumentType]
+    if len(counts := {len(travel) for travel in travels.values()}) > 1:
+        raise InputError(f"The grips have different numbers of load steps: {sorted(counts)}.")
+    still = np.zeros(counts.pop())
+    motions = [rigid_motion(grip, travels.get(index, still)) for index, grip in enumerate(grips)]
+    forces = {index: force for index, force in sorted(forces.items()) if force is not None}
+    return Loading(
+        mesh,
+        grips,
+        motions,
+        forces,
+        time if spec.time is None else given_time(spec, len(still)),
+        traces,
+    )
+
+
+def _signed(course: Course, record: Record, notes: Notes) -> Course:
+    """With the travel in the force's sense, as machines count it either way."""
+    assert course.travel is not None
+    rows = course.stages == history.LOADING
+    if (course.force[rows] - course.force[0]) @ course.travel[rows] >= 0:
+        return course
+    if "sign" not in record.spec.model_fields_set:
+        if course.travel[rows][-1] < 0:
+            raise InputError(
+                f"{record.place}: the travel falls while the force rises. If that is compression, "
+                "set force.sign = -1. If it is tension, set force.sign = 1."
+            )
+        notes.warn(
+            "The force falls while the travel rises, which is read as compression. If it is "
+            "tension, set force.sign = -1."
+        )
+    return course._replace(travel=-course.travel)
+
+
+def _rows(
+    course: Course,
+    travel: Values | None,
+    lead: tuple[Course, Values] | None,
+    steps: int | None,
+    needs: Needs,
+    notes: Notes,
+) -> Values:
+    """The place of each load step among the record's rows. It may lie between two."""
+    assert course.travel is not None
+    every = np.arange(len(course.force), dtype=float)
+    if lead is not None and travel is None:
+        if len(lead[0].force) == len(every):
+            return lead[1]
+        if course.time is None or lead[0].time is None:
+            raise InputError("The grips' records differ in length, so each needs a time column.")
+        clock = np.interp(lead[1], np.arange(len(lead[0].time)), lead[0].time) + lead[0].started
+        return np.interp(clock - course.started, course.time, every)
+    if needs.history and travel is None:
+        whole = course.stages != history.BROKEN
+        clock = (every if course.time is None else course.time)[whole]
+        times, _ = history.steps_in_time(
+            clock, course.travel[whole], steps or DEFAULT_STEPS * 2 // 3, STEPS_A_HOLD
+        )
+        return np.interp(times, clock, every[whole])
+    (moved, _), rows = course.loading, every[course.stages == history.LOADING]
+    if travel is None:
+        levels, count = np.unique(moved[moved > 1e-3 * moved[-1]]), steps or DEFAULT_STEPS
+        travel = levels if len(levels) <= count else levels[-1] * np.arange(1, count + 1) / count
+    found = value_at(moved, rows, np.abs(travel))
+    if np.isnan(found).any():
+        notes.warn(
+            f"{np.isnan(found).sum()} values of travel lie past the force record. They are left "
+            "out."
+        )
+    found = found[np.isfinite(found)]
+    # Between two rows that a hold or a cycle parts, the later one stands for the step.
+    after = np.minimum(np.searchsorted(rows, found), len(rows) - 1)
+    return np.unique(np.where(np.diff(rows, prepend=rows[0])[after] > 1, rows[after], found))
