@@ -35,6 +35,7 @@ from .learn.forward.solver import AbstractForwardSolver as AbstractForwardSolver
 from .learn.forward.solver import FiniteElements as FiniteElements
 from .learn.infer.discovery import Candidate as Candidate
 from .learn.infer.discovery import Discovery as Discovery
+from .learn.infer.maps import Map as Map
 from .learn.infer.uncertainty import Uncertainty as Uncertainty
 from .learn.loss import Loss as Loss
 from .learn.observations import AbstractObservation as AbstractObservation

@@ -1,7 +1,7 @@
 """`fit`: from experiments to laws."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import numpy as np
@@ -13,6 +13,8 @@ from femad.learn.experiments import Experiment
 from femad.learn.forward.runs import sharing_cores
 from femad.learn.forward.solver import AbstractForwardSolver, FiniteElements
 from femad.learn.infer.discovery import Candidate, Discovery
+from femad.learn.infer.maps import Map
+from femad.learn.infer.phases import with_maps
 from femad.learn.infer.uncertainty import Uncertainty, estimate
 from femad.learn.loss import Loss
 from femad.learn.optimise.descent import Optax
@@ -41,6 +43,7 @@ class Fit:
             each fibre, and the factors by which the volume grew and shrank.
         candidates: The error against the number of terms.
         uncertainty: Intervals and bands, unless they were switched off.
+        maps: By specimen name, the stiffness or the phases that were learned.
     """
 
     model: Model
@@ -51,6 +54,7 @@ class Fit:
     trained_range: dict[str, Range]
     candidates: list[Candidate]
     uncertainty: Uncertainty | None
+    maps: dict[str, Map] = field(default_factory=dict)
 
     @property
     def iterations(self) -> int:
@@ -95,6 +99,7 @@ def fit(
     """
     laws, experiments = checked(model, experiments)
     start.check_trainable(laws, experiments, frozen)
+    laws, experiments, frozen, maps = with_maps(laws, experiments, frozen, solver)
     problem = Problem(laws, experiments, loss, solver, frozen)
     with sharing_cores(problem._all_runs):
         training = Training(problem, _stages(optimiser, loss), callback)
@@ -111,7 +116,7 @@ def fit(
         bands = estimate(problem, best, found, ranges, rivals) if uncertainty else None
     trained = laws if isinstance(model, Mapping) else next(iter(laws.values()))
     return Fit(
-        trained, laws, training.converged, training.history, found, ranges, candidates, bands
+        trained, laws, training.converged, training.history, found, ranges, candidates, bands, maps
     )
 
 

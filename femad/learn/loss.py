@@ -1,6 +1,6 @@
 """The loss: `sum of weight / 2 |predicted - measured|^2 / |measured|^2`, plus penalties."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import equinox as eqx
@@ -63,6 +63,14 @@ class Misfit:
         gaps = np.abs(predicted.reshape(self.measured.shape) - self.measured)
         deviation = self.noise or 1.4826 * float(np.nanmedian(gaps))
         self.knee = max(3 * deviation, 1e-6 * float(np.nanmedian(np.abs(self.measured))), 1e-100)
+
+    def thinned(self, kept: np.ndarray, points: int) -> "Misfit":
+        """A curve's misfit at some of its points, which stand for all."""
+        columns = np.arange(self.measured.size).reshape(points, -1)[kept].ravel()
+        scale = np.broadcast_to(self.scale, self.measured.shape)[:, columns]
+        return replace(
+            self, measured=self.measured[:, columns], scale=scale * np.sqrt(points / len(kept))
+        )
 
     @property
     def size(self) -> float:

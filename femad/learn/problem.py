@@ -34,6 +34,7 @@ from femad.models.parameters import Mask, Vector
 
 Losses = dict[str, float]
 
+_SKETCH_ROWS, _SKETCH_POINTS = 128, 12  # for each material, and at least for each curve
 _LEAST_LATERAL_STRAIN = 0.05  # a foam has next to none, and its noise must not rule the fit
 
 
@@ -108,6 +109,28 @@ class Problem:
     def _restricted(self, free: Mask) -> "Problem":
         other = copy.copy(self)
         other.free = free
+        return other
+
+    @functools.cached_property
+    def _sketch(self) -> "Problem":
+        """With long curves thinned out, for searches that evaluate thousands of laws."""
+        other = copy.copy(self)
+        other._benches, other._misfits = dict(self._benches), dict(self._misfits)
+        for name, curves in self._curves.items():
+            rows = sum(curve.stress.size for curve in curves)
+            if self._benches[name].in_time or rows <= 1.5 * _SKETCH_ROWS:
+                continue
+            tests = []
+            for curve in curves:
+                count = min(
+                    len(curve.stress), max(_SKETCH_POINTS, len(curve.stress) * _SKETCH_ROWS // rows)
+                )
+                kept = ((np.arange(count) + 0.5) * len(curve.stress) / count).astype(int)
+                tests.append(curve._test._replace(stretch=curve.stretch[kept], time=None))
+                other._misfits[curve.name] = [
+                    m.thinned(kept, len(curve.stress)) for m in self._misfits[curve.name]
+                ]
+            other._benches[name] = Bench(self._space.templates[name], tests)
         return other
 
     def _judged(self, values: Vector, states: Sequence[Path]) -> Evaluation:

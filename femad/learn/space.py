@@ -10,6 +10,8 @@ from femad.models import parameters
 from femad.models.law import AbstractLaw, Reach, Term
 from femad.models.parameters import Mask, Vector
 
+_BEYOND_TRIALS = 1.5  # a steeper power than that fits a single point
+
 
 class Slot(NamedTuple):
     """Where a material's term stands in the vector."""
@@ -53,6 +55,9 @@ class Parameters:
                 for term in laws[name]._terms()
                 if term.weight in index and self.free[index[term.weight]]
             ]
+        self.limits = np.full(len(self.start), np.inf)  # on the size of each signed parameter
+        for slot in (slot for slot in self.slots if slot.term.trials):
+            self.limits[slot.shapes[0]] = _BEYOND_TRIALS * np.abs(slot.term.trials).max()
 
     def flatten(self, laws: Mapping[str, AbstractLaw]) -> Vector:
         return np.concatenate([parameters.flatten(laws[name]) for name in self.templates])

@@ -80,6 +80,9 @@ class Training:
                 pruned = self._finish(
                     problem._restricted(choice.free), polish, Iterate(pruned, memory, False), None
                 )
+                if (solid := search.with_matrix(pruned.values)) is not pruned.values:
+                    pruned = problem.evaluate(solid, pruned)
+                    self.history[-1] = pruned.losses
                 allowed = (
                     problem._size * (choice.error * (1 + settings.tolerance)) ** 2
                     + 10 * search.evidence.floor

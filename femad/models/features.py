@@ -35,8 +35,9 @@ PAIRS = ((0, 1), (1, 2), (0, 2))
 class Kinematics:
     """A deformation gradient at many points, and what follows from it."""
 
-    def __init__(self, deformation: Float[Array, "3 3 points"]):
-        self.F = deformation
+    def __init__(self, deformation: Float[Array, "3 3 points"], axes: Tensor | None = None):
+        """`axes` are the principal ones, if they are known."""
+        self.F, self._axes, self.aligned = deformation, axes, axes is not None
         self.cofactor, self.J = tensors.cofactor(deformation)
         self.C = product(transpose(deformation), deformation)
         # J^(-2/3). NaN in an inverted cell, which is how the solver learns of it.
@@ -44,7 +45,7 @@ class Kinematics:
 
     @cached_property
     def axes(self) -> Tensor:
-        return tensors.eigenvectors(self.C)
+        return tensors.eigenvectors(self.C) if self._axes is None else self._axes
 
 
 class AbstractFeatures(eqx.Module):
@@ -165,17 +166,26 @@ class Principal(_AbstractProjections):
     """
 
     isochoric: bool = eqx.field(static=True, default=True)
+    turning: bool = eqx.field(static=True, default=True)  # needless if the axes are given
 
     @property
     def degrees(self) -> tuple[int, ...]:
-        return (int(self.isochoric),) * 6
+        return (int(self.isochoric),) * len(self.rest)
 
     @property
     def rest(self) -> np.ndarray:
-        return np.repeat([1.0, 0.0], 3)
+        return np.repeat([1.0, 0.0], [3, 3 * self.turning])
 
     def _tensors(self, motion: Kinematics) -> list[Tensor]:
-        return [_dyad(motion.axes[a], motion.axes[b]) for a, b in ((0, 0), (1, 1), (2, 2), *PAIRS)]
+        return [_dyad(motion.axes[a], motion.axes[b]) for a, b in self._entries]
+
+    @property
+    def _entries(self) -> tuple[tuple[int, int], ...]:
+        return (0, 0), (1, 1), (2, 2), *PAIRS * self.turning
+
+    def values(self, motion: Kinematics) -> list[Field]:
+        turned = product(product(motion.axes, motion.C), transpose(motion.axes))
+        return [turned[entry] for entry in self._entries]
 
 
 class Fibres(_AbstractProjections):
@@ -195,6 +205,10 @@ class Fibres(_AbstractProjections):
     @property
     def rest(self) -> Float[Array, " features"]:
         return jnp.stack([jnp.sum(self.directions[a] * self.directions[b]) for a, b in self.pairs])
+
+    def values(self, motion: Kinematics) -> list[Field]:
+        moved = _times_each(motion.F, self.directions)
+        return [total(moved[a] * moved[b]) for a, b in self.pairs]
 
     def _tensors(self, motion: Kinematics) -> list[Tensor]:
         along = self.directions[..., None]
@@ -232,8 +246,7 @@ class FibreShears(AbstractFeatures):
         return np.ones(len(self.directions))
 
     def values(self, motion: Kinematics) -> list[Field]:
-        square = product(motion.C, motion.C)
-        return [inner(_dyad(a, a), square) for a in self.directions[..., None]]
+        return list(total(_times_each(motion.C, self.directions).swapaxes(0, 1) ** 2))
 
     def gradients(self, motion: Kinematics) -> list[Tensor]:
         dyads = (_dyad(a, a) for a in self.directions[..., None])
@@ -298,6 +311,12 @@ def invariants_of(gradients: Float[np.ndarray, "states 3 3"]) -> Float[np.ndarra
 
 def _trace(A: Tensor) -> Field:
     return A[0, 0] + A[1, 1] + A[2, 2]
+
+
+def _times_each(
+    A: Tensor, vectors: Float[Array, "families 3"]
+) -> Float[Array, "families 3 points"]:
+    return total(A[None, :, J] * vectors[:, J, None, None] for J in range(3))
 
 
 def _dyad(a: Float[Array, "3 points"], b: Float[Array, "3 points"]) -> Tensor:

@@ -1,6 +1,7 @@
 """Stress in the standard homogeneous tests."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Literal, NamedTuple, get_args
 
 import equinox as eqx
@@ -9,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from femad._arrays import as_float64, is_traced, namespace
+from femad._arrays import as_float64, constant, is_traced, namespace
 from femad._errors import InputError, suggest
 from femad.models.features import Kinematics
 from femad.models.law import AbstractLaw, compliance_of, has_history
 from femad.models.response import Past, Response
+from femad.models.tensors import cofactor, total
 
 Mode = Literal["uniaxial", "pure-shear", "equibiaxial", "simple-shear", "biaxial"]
 MODES: tuple[Mode, ...] = get_args(Mode)
@@ -22,9 +24,12 @@ AXES = ("xy", "xz", "yx", "yz", "zx", "zy")
 # The second principal stretch, as a power of the first.
 _LATERAL = {"uniaxial": -0.5, "pure-shear": 0.0, "equibiaxial": 1.0}
 _SUBSTEPS = 8  # between two given times
-_MAX_ITERATIONS = 60
+_MAX_ITERATIONS = 40
 _LONGEST_STEP = 0.25  # in the logarithm of a free stretch
-_SETTLED = 1e-10
+_SETTLED = 1e-8  # the step after which Newton stops, and so about the root of its error
+
+Settling = bool | Literal["first-order"]
+"""Whether free stretches are solved for, and whether only a first derivative is wanted."""
 
 
 class Loading(NamedTuple):
@@ -32,6 +37,7 @@ class Loading(NamedTuple):
 
     deformation: Float[Array, "states 3 3"]  # of an isotropic, incompressible solid
     free: Bool[Array, "states 3"]  # the axes whose faces carry no load
+    plane: Float[Array, "states 3 3"]  # one at the entry that is sheared, if any
     interval: Float[Array, " states"]
     is_first: Bool[Array, " states"]  # the material is new here
 
@@ -64,13 +70,13 @@ def nominal_stress(
     xp = namespace(values, time)
     flat = xp.asarray(values).reshape((-1, 2) if mode == "biaxial" else -1)
     if time is None:
-        stress = _respond(law, loading(mode, flat, axes), False)[1]
+        stress = _respond(law, loading(mode, flat, axes), False, settles(law, mode))[1]
     else:
         if values.ndim > flat.ndim:
             raise InputError("With time=, the stretches must be one list, in their order in time.")
         times = checked_times(time, len(flat))
         fine = subdivided(mode, flat, times, np.full(len(flat), _SUBSTEPS))
-        stress = _respond(law, loading(mode, fine[0], axes, fine[1]), True)[1]
+        stress = _respond(law, loading(mode, fine[0], axes, fine[1]), True, settles(law, mode))[1]
         stress = stress[_SUBSTEPS - 1 :: _SUBSTEPS]
     return measured_entries(mode, axes, stress).reshape(values.shape)
 
@@ -121,7 +127,11 @@ def loading(
     free = np.zeros((count, 3), dtype=bool)
     free[:, _order(axes)[{"uniaxial": 1, "simple-shear": 3}.get(mode, 2) :]] = True
     interval = np.zeros(count) if time is None else xp.diff(time, prepend=0.0)
-    return Loading(deformations(mode, stretches, axes), free, interval, np.arange(count) == 0)  # pyright: ignore[reportArgumentType]
+    plane = np.zeros((count, 3, 3))
+    plane[:, *_order(axes)[:2]] = mode == "simple-shear"
+    return Loading(
+        deformations(mode, stretches, axes), free, plane, interval, np.arange(count) == 0
+    )  # pyright: ignore[reportArgumentType]
 
 
 def deformations(
@@ -156,16 +166,34 @@ def _order(axes: str) -> list[int]:
     return [first, second, 3 - first - second]
 
 
-def respond(law: AbstractLaw, states: Loading, in_time: bool) -> tuple[Array, Array]:
-    """The deformation gradient and the first Piola-Kirchhoff stress of each state."""
+def settles(law: AbstractLaw, mode: Mode) -> bool:
+    """Whether the free stretches must be solved for."""
+    return mode != "simple-shear" and (
+        law._bulk is not None or (mode == "uniaxial" and not law._is_isotropic)
+    )
+
+
+def respond(
+    law: AbstractLaw, states: Loading, in_time: bool, settling: Settling
+) -> tuple[Array, Array]:
+    """Each state's deformation gradient, and the entries of its first Piola-Kirchhoff stress
+    that the test measures."""
     if not (in_time and has_history(law)):
-        return jax.vmap(lambda *state: _settle(law, None, *state))(*states[:2])
+        return jax.vmap(lambda state: _settle(law, None, state, settling))(states)
+    if not settling:
+        F, axes = states.deformation, jax.vmap(_principal_axes)(states)
+        motion = Kinematics(*(jnp.moveaxis(tensor, 0, 2) for tensor in (F, axes)))
+        P = jnp.moveaxis(law._along(motion, states.interval, states.is_first), 2, 0)
+        return F, jax.vmap(_unloaded)(F, P, states.free)[0]
     rest = jnp.asarray(law._memory())[:, None]
 
     def advance(memory: Array, state: Loading) -> tuple[Array, tuple[Array, Array]]:
         past = Past(jnp.where(state.is_first, rest, memory), state.interval)
-        F, P = _settle(law, past, state.deformation, state.free)
-        return law._remember(Kinematics(F[..., None]), past), (F, P)
+        F, P = _settle(law, past, state, settling)
+        return law._remember(Kinematics(F[..., None], _principal_axes(state)[..., None]), past), (
+            F,
+            P,
+        )
 
     return jax.lax.scan(advance, rest, states)[1]
 
@@ -173,54 +201,92 @@ def respond(law: AbstractLaw, states: Loading, in_time: bool) -> tuple[Array, Ar
 _respond = eqx.filter_jit(respond)
 
 
-def _settle(law: AbstractLaw, past: Past | None, guess: Array, free: Array) -> tuple[Array, Array]:
-    """One state. The unknowns are the free stretches' logarithms, and the pressure."""
-    last = jnp.arange(3) == jnp.argmax(free)
+def _settle(
+    law: AbstractLaw, past: Past | None, state: Loading, settling: Settling
+) -> tuple[Array, Array]:
+    """One state. The unknowns are the logarithms of the free stretches."""
+    guess, free, axes = state.deformation, state.free, _principal_axes(state)[..., None]
 
-    def state(logs: Array) -> tuple[Array, Array, Kinematics]:
+    def at(law: AbstractLaw, past: Past | None, logs: Array) -> tuple[Array, Array, Array]:
         F = guess * jnp.exp(jnp.where(free, logs, 0.0))[None]
-        motion = Kinematics(F[..., None])
-        return F, Response(law._parts(past), motion).stress()[..., 0], motion
+        stress = Response(law._parts(past, True), Kinematics(F[..., None], axes)).stress()
+        P, pressure = _unloaded(F, stress[..., 0], free)
+        if not settling:
+            return logs, F, P
+        modulus = jax.lax.stop_gradient(law._modulus)
+        compliance = compliance_of(law, modulus)
+        volume = F[0, 0] * F[1, 1] * F[2, 2] - 1 + compliance * pressure / modulus
+        gaps = jnp.where(_first(free), volume / (1 + compliance), _diagonal(P * F) / modulus)
+        return jnp.where(free, gaps, logs), F, P
 
-    def unloaded(logs: Array) -> tuple[Array, Array, Array]:
-        """With the pressure that frees one face: the stresses, and what it does to the volume."""
-        F, P, motion = state(logs)
-        H = motion.cofactor[..., 0]
-        pressure = jnp.sum(jnp.where(last & free, jnp.diag(P) / jnp.diag(H), 0.0))
-        return F, P - pressure * H, pressure
+    logs = jnp.zeros(3)
+    if settling and law._bulk is not None:  # a first guess from Poisson's ratio at rest
+        softness = jax.lax.stop_gradient(compliance_of(law, law._modulus))
+        logs = -jnp.log(_diagonal(constant(guess))) * jnp.minimum(3 * softness / (3 + softness), 1)
+        logs = jnp.where(free, logs, 0.0)
+    if settling == "first-order":
+        # One more Newton step with frozen slopes has the right derivative, and compiles fast.
+        logs, slopes = _newton(partial(at, *constant((law, past))), logs)
+        gaps, *found = at(law, past, logs)
+        step = -_solve(slopes[0], gaps)[:, None, None]
+        return tuple(own + total(slope * step) for own, slope in zip(found, slopes[1:]))  # pyright: ignore[reportReturnType]
+    if settling:
+        logs = jax.lax.custom_root(
+            lambda logs: at(law, past, logs)[0],
+            logs,
+            lambda imbalance, logs: _newton(lambda logs: (imbalance(logs),), logs)[0],
+            lambda linear, gaps: _solve(jax.vmap(linear)(jnp.eye(3)), gaps),
+        )
+    return at(law, past, logs)[1:]
 
-    if law._bulk is None and law._is_isotropic:
-        return unloaded(jnp.zeros(3))[:2]
-    modulus = jax.lax.stop_gradient(law._modulus)
-    compliance = compliance_of(law, modulus)
 
-    def imbalance(logs: Array) -> Array:
-        F, P, pressure = unloaded(logs)
-        volume = jnp.prod(jnp.diag(F)) - 1 + compliance * pressure / modulus
-        gaps = jnp.where(last, volume / (1 + compliance), jnp.diag(P) * jnp.diag(F) / modulus)
-        return jnp.where(free, gaps, logs)
-
-    logs = jax.lax.custom_root(imbalance, jnp.zeros(3), _newton, _solve_linear)
-    return unloaded(logs)[:2]
+def _diagonal(A: Float[Array, "3 3"]) -> Float[Array, "3"]:
+    return jnp.stack([A[0, 0], A[1, 1], A[2, 2]])
 
 
-def _newton(imbalance: Callable, logs: Array) -> Array:
+def _first(free: Bool[Array, "3"]) -> Bool[Array, "3"]:
+    return free & (jnp.cumsum(free) == 1)
+
+
+def _unloaded(F: Array, P: Array, free: Bool[Array, "3"]) -> tuple[Array, Array]:
+    """The stress under the pressure that unloads the first free face, and that pressure."""
+    areas = F[0, 0] * F[1, 1] * F[2, 2] / _diagonal(F)
+    pressure = jnp.sum(jnp.where(_first(free), _diagonal(P) / areas, 0.0))
+    return P - pressure * areas[None] * np.eye(3), pressure
+
+
+def _principal_axes(state: Loading) -> Float[Array, "3 3"]:
+    """Of a stretch along the axes, or of a simple shear, where one rotation finds them."""
+    plane = state.plane
+    angle = -jnp.arctan2(2.0, jnp.sum(state.deformation * plane)) / 2
+    turn = (jnp.cos(angle) - 1) * jnp.diag(jnp.sum(plane + plane.T, axis=0))
+    return np.eye(3) + turn + jnp.sin(angle) * (plane - plane.T)
+
+
+def _newton(function: Callable, logs: Array) -> tuple[Array, tuple[Array, ...]]:
+    """The root of the function's first result, and the slopes of all its results there."""
+
+    def slopes_at(logs: Array) -> tuple:
+        return jax.vmap(lambda unit: jax.jvp(function, (logs,), (unit,)), out_axes=(None, 0))(
+            jnp.eye(3)
+        )
+
     def improve(carry: tuple) -> tuple:
-        gaps, linear = jax.linearize(imbalance, carry[0])
-        step = _solve_linear(linear, gaps)
+        values, slopes = traced(carry[0])
+        step = _solve(slopes[0], values[0])
         size = jnp.max(jnp.abs(step))
-        return carry[0] - step / jnp.maximum(1.0, size / _LONGEST_STEP), size, carry[2] + 1
+        return carry[0] - step / jnp.maximum(1.0, size / _LONGEST_STEP), slopes, size, carry[3] + 1
 
-    logs, size, _ = jax.lax.while_loop(
-        lambda carry: (carry[1] > _SETTLED) & (carry[2] < _MAX_ITERATIONS),
+    traced = jax.jit(slopes_at)
+    logs, slopes, size, _ = jax.lax.while_loop(
+        lambda carry: (carry[2] > _SETTLED) & (carry[3] < _MAX_ITERATIONS),
         improve,
-        (logs, jnp.ones(()), 0),
+        (logs, jax.tree.map(jnp.zeros_like, traced.eval_shape(logs)[1]), jnp.ones(()), 0),
     )
-    return jnp.where(size <= _SETTLED, logs, jnp.nan)
+    return jnp.where(size <= _SETTLED, logs, jnp.nan), slopes
 
 
-def _solve_linear(linear: Callable, vector: Float[Array, "3"]) -> Float[Array, "3"]:
+def _solve(columns: Float[Array, "3 3"], vector: Float[Array, "3"]) -> Float[Array, "3"]:
     """By Cramer's rule, which compiles far faster than a call to LAPACK."""
-    a, b, c = jax.vmap(linear)(jnp.eye(3))
-    inverse = jnp.stack([jnp.cross(b, c), jnp.cross(c, a), jnp.cross(a, b)])
-    return jnp.sum(inverse * vector[None], axis=1) / jnp.sum(inverse[0] * a)
+    inverse, determinant = cofactor(columns)
+    return jnp.sum(inverse * vector[None], axis=1) / determinant

@@ -20,7 +20,8 @@ from femad.models.features import (
     Principal,
     invariants_of,
 )
-from femad.models.response import Part, Past, energy_of
+from femad.models.response import Part, Past, Response, energy_of
+from femad.models.tensors import Tensor
 
 Scalar = Float[Array, ""]
 
@@ -107,9 +108,9 @@ class AbstractLaw(eqx.Module):
         """The shear modulus at rest, averaged over three planes. The relaxed one, if it relaxes."""
         return shear_modulus_of(self.energy)
 
-    def _parts(self, past: Past | None) -> list[Part]:
+    def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]:
         """The energy whose derivative is the stress at the end of a step. Without a past, it is
-        that of a first, slow loading."""
+        that of a first, slow loading. `aligned` says that the principal axes will be given."""
         return [Part(Components(), lambda F, _: self.energy(isochoric(F.reshape(3, 3))))]
 
     @property
@@ -142,6 +143,22 @@ class AbstractLaw(eqx.Module):
         """The internal variables at the end of a step."""
         return past.memory
 
+    def _along(self, motion: Kinematics, intervals: Array, is_first: Array) -> Tensor:
+        """The first Piola-Kirchhoff stress along a known path, whose steps are the points."""
+        if not has_history(self):
+            return Response(self._parts(None, motion.aligned), motion).stress()
+        rest = jnp.asarray(self._memory())[:, None]
+
+        def advance(memory: Array, step: tuple) -> tuple[Array, Array]:
+            F, axes, interval, is_new = step
+            here, past = Kinematics(F, axes), Past(jnp.where(is_new, rest, memory), interval)
+            stress = Response(self._parts(past, here.aligned), here).stress()
+            return self._remember(here, past), stress[..., 0]
+
+        tensors = motion.F, motion.axes if motion.aligned else None
+        steps = jax.tree.map(lambda tensor: jnp.moveaxis(tensor, 2, 0)[..., None], tensors)
+        return jnp.moveaxis(jax.lax.scan(advance, rest, (*steps, intervals, is_first))[1], 0, 2)
+
     def _terms(self) -> list[Term]:
         return []
 
@@ -168,7 +185,7 @@ class AbstractInvariantLaw(AbstractLaw):
     def shear_modulus(self) -> Scalar:
         return 2 * jnp.sum(slopes(self, jnp.full(2, 3.0)))
 
-    def _parts(self, past: Past | None) -> list[Part]:
+    def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]:
         return [Part(Invariants(), lambda x, _: self.invariant_energy(x[0], x[1]))]
 
     @property
@@ -180,7 +197,7 @@ class AbstractSumLaw(AbstractLaw):
     """A law that is given by its parts."""
 
     @abc.abstractmethod
-    def _parts(self, past: Past | None) -> list[Part]: ...
+    def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]: ...
 
     def energy(self, deformation: Float[Array, "3 3"], /) -> Scalar:
         return energy_at(self._parts(None), deformation)
@@ -196,8 +213,8 @@ class AbstractStretchLaw(AbstractSumLaw):
     def stretch_energy(self, stretches: Float[Array, "3"], /) -> Scalar:
         """Energy per reference volume. The stretches come in any order, and their product is 1."""
 
-    def _parts(self, past: Past | None) -> list[Part]:
-        return [stretch_part(self.stretch_energy)]
+    def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]:
+        return [stretch_part(self.stretch_energy, aligned)]
 
     @property
     def shear_modulus(self) -> Scalar:
@@ -237,9 +254,9 @@ class AbstractHistoryLaw(AbstractLaw):
     def energy(self, deformation: Float[Array, "3 3"], /) -> Scalar:
         return self.step_energy(deformation, self.initial_state(), jnp.array(_FOREVER))
 
-    def _parts(self, past: Past | None) -> list[Part]:
+    def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]:
         if past is None:
-            return super()._parts(None)
+            return super()._parts(None, aligned)
 
         def energy(F: Array, state: Array) -> Scalar:
             return self.step_energy(isochoric(F.reshape(3, 3)), state, past.interval)
@@ -261,7 +278,11 @@ class AbstractHistoryLaw(AbstractLaw):
 
 
 def stretch_part(
-    energy: Callable[[Float[Array, "3"]], Scalar], *, separable: bool = False, split: bool = True
+    energy: Callable[[Float[Array, "3"]], Scalar],
+    aligned: bool,
+    *,
+    separable: bool = False,
+    split: bool = True,
 ) -> Part:
     """An energy of the principal stretches, isochoric ones if it is `split`."""
 
@@ -278,6 +299,8 @@ def stretch_part(
         gaps = jnp.sum(jax.vmap(jax.grad(of_squares))(apart) * _SIGNS, axis=1)
         return of_squares(values[:3]) + jnp.sum(gaps / (2 * half) * values[3:] ** 2)
 
+    if aligned:
+        return Part(Principal(split, turning=False), lambda x, _: of_squares(x), separable)
     return Part(Principal(split), with_turning, separable)
 
 

@@ -62,9 +62,13 @@ def header(
     lines: list[str], separator: str | None, numeric: list[int]
 ) -> tuple[list[str], list[str | None], int]:
     """Names, units, and the number of lines above them."""
+
+    def is_marked(line: str) -> bool:
+        """A row of units may begin with a per cent sign of its own."""
+        return (is_comment(line) and tokens.split(line, separator)[:1] != ["%"]) or separator == " "
+
     rows = [
-        tokens.split(line.lstrip("#% \t") if is_comment(line) else line, separator)
-        for line in lines
+        tokens.split(line.lstrip("#% \t") if is_marked(line) else line, separator) for line in lines
     ]
     top, unit_row = len(rows), []
     while top and _is_rule(lines[top - 1], rows[top - 1]):

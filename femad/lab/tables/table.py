@@ -83,9 +83,17 @@ class Table:
         else:
             values = np.empty((len(columns), len(self.lines)))
             rows = self._cells(columns)
-            # A remark may stand under a block that is shorter than its neighbours.
+
+            def is_remark(row: int) -> bool:
+                """Words may stand under a short block, after a gap."""
+                return row > 0 and not any(rows[row - 1]) and any(map(tokens.is_text, rows[row]))
+
             end = max(
-                (row for row, picked in enumerate(rows, 1) if any(map(tokens.is_number, picked))),
+                (
+                    row
+                    for row, picked in enumerate(rows, 1)
+                    if any(map(tokens.is_number, picked)) and not is_remark(row - 1)
+                ),
                 default=len(rows),
             )
             values[:, end:] = np.nan

@@ -15,7 +15,7 @@ from femad.models.homogeneous import Loading, Mode
 from femad.models.law import AbstractLaw, has_history
 from femad.models.parameters import Vector
 
-_GRAIN = 128  # lengths are rounded up to this, so that tables share a program
+_GRAIN = 128  # rows
 _LARGEST_STRAIN_STEP = 0.03  # the scheme in time is then good to about 0.02 %
 
 
@@ -55,15 +55,21 @@ class Bench:
         self.states, self._ends = states, np.cumsum([len(own) for own in picks])
         if not self.in_time:
             states, picked = Loading._make(field[picked // 18] for field in states), picked % 18
-        self._run = _evaluate.bound(
-            law, jax.tree.map(_rounded, states), _rounded(picked), self.in_time
-        )
+        settling = any(homogeneous.settles(law, test.mode) for test in tests) and "first-order"
+        inputs = jax.tree.map(_rounded, (states, picked))
+        # Independent states go in chunks of one size, so that all tables share a program.
+        starts = [] if self.in_time else range(0, len(picked), _GRAIN)
+        chunks = [jax.tree.map(lambda rows, i=i: rows[i : i + _GRAIN], inputs) for i in starts]
+        self._runs = [
+            _evaluate.bound(law, *own, self.in_time, settling) for own in chunks or [inputs]
+        ]
 
     def __call__(
         self, values: Vector
     ) -> list[tuple[np.ndarray, Float[np.ndarray, "values parameters"]]]:
         """Each prediction in its own shape, and its Jacobian with one row a value."""
-        parts = np.split(np.asarray(self._run(values)[0]), self._ends)[:-1]
+        started = [run(values)[0] for run in self._runs]
+        parts = np.split(np.concatenate(started), self._ends)[:-1]
         return [(part[:, 0].reshape(shape), part[:, 1:]) for part, shape in zip(parts, self.shapes)]
 
 
@@ -79,10 +85,15 @@ def _rounded(array: np.ndarray) -> np.ndarray:
 
 @Program
 def _evaluate(
-    law: AbstractLaw, states: Loading, picked: Array, in_time: bool, values: Array
+    law: AbstractLaw,
+    states: Loading,
+    picked: Array,
+    in_time: bool,
+    settling: homogeneous.Settling,
+    values: Array,
 ) -> tuple[Array]:
     def predict(values: Array, states: Loading, picked: Array) -> tuple[Array, Array]:
-        F, P = homogeneous.respond(parameters.unflatten(law, values), states, in_time)
+        F, P = homogeneous.respond(parameters.unflatten(law, values), states, in_time, settling)
         return 2 * (jnp.stack([F, P], axis=1).ravel()[picked],)
 
     if in_time:

@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from femad.learn.forward.programs import Program
 from femad.learn.forward.runs import Path, Simulation
 from femad.learn.optimise.basis import Deformations, Samples
-from femad.models.features import invariants_of
+from femad.models.features import Kinematics, invariants_of
 from femad.models.law import AbstractLaw
+from femad.models.response import energy_of
 
 SAMPLES = 128
 _PATHS = 16  # points that are followed in time
@@ -61,4 +61,4 @@ def energies(law: AbstractLaw, deformations: Deformations) -> Float[np.ndarray, 
 
 @Program
 def _energies(law: AbstractLaw, deformations: Array) -> tuple[Array]:
-    return (jax.vmap(law.energy)(deformations),)
+    return (energy_of(law._parts(None), Kinematics(deformations.transpose(1, 2, 0))),)

@@ -1,6 +1,7 @@
 """The one interface through which training reaches a finite element solver."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -9,15 +10,16 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from femad._arrays import is_traced, pad
+from femad._arrays import constant, is_traced, pad
 from femad._errors import SolveError
+from femad.adjoint.implicit import ReverseMode
 from femad.fem.body import Body
 from femad.fem.boundary import BoundaryConditions
 from femad.fem.diagnosis import FAILURES, as_error, diagnose_path
 from femad.fem.linear.foreign import is_cacheable
 from femad.fem.linear.host_solvers import AbstractHostSolver, default_solver, host_calls
 from femad.fem.linear.multifrontal import NestedDissection
-from femad.fem.mesh.mesh import Mesh
+from femad.fem.mesh.mesh import Mesh, replaced
 from femad.fem.newton import Newton
 from femad.fem.solve import solve
 from femad.fem.step import Settings, State, Step
@@ -128,10 +130,30 @@ class FiniteElements(AbstractForwardSolver):
             portable = is_cacheable()
         inputs = mesh, model, bc, guess, past, settings, directions, memories, np.array(count)
         failed, *outputs = _advance(*inputs, portable=portable)
-        for index in np.flatnonzero(np.asarray(failed)):
-            raise as_error(FAILURES[index])
+        _raise(failed)
         changes = State(*(np.asarray(field)[:count] for field in outputs[4:7]))  # pyright: ignore[reportArgumentType]
         return State(*outputs[:3]), outputs[3], changes, outputs[7]
+
+    def _stiffness_gradient(
+        self,
+        mesh: Mesh,
+        model: Model,
+        bc: BoundaryConditions,
+        guess: State,
+        loss: Callable,
+        data: Any,
+    ) -> tuple[State, np.ndarray, np.ndarray, np.ndarray]:
+        """The state, `loss(state, *data)`, its gradient by the cells' factors, and its second result."""
+        settings = self._settings(mesh)
+        inputs = mesh, model, bc, guess, settings, jax.tree_util.Partial(loss), data
+        failed, *outputs = jax.device_get(_stiffness_gradient(*inputs, portable=False))
+        _raise(failed)
+        return State(*outputs[:3]), *outputs[3:]
+
+
+def _raise(failed: Array | np.ndarray) -> None:
+    for index in np.flatnonzero(np.asarray(failed)):
+        raise as_error(FAILURES[index])
 
 
 def count_of(directions: PyTree) -> int:
@@ -160,3 +182,34 @@ def _advance(
     failed = jax.numpy.stack([found.result == failure for failure in FAILURES])
     memory, memories = (failed, failed) if past is None else (memory, memories)
     return failed, *state, memory, *changes, memories  # pyright: ignore[reportReturnType]
+
+
+@Program
+def _stiffness_gradient(
+    mesh: Mesh,
+    model: Model,
+    bc: BoundaryConditions,
+    guess: State,
+    settings: Settings,
+    loss: Callable,
+    data: Any,
+) -> tuple[Array, ...]:
+    def total(factors: Array) -> tuple[Array, tuple]:
+        body = Body(replaced(mesh, _stiffness=factors))
+        fault = diagnose_path(constant(body), model, bc)
+        state, _, result, _ = Step(body, model, bc, None, settings).solve(
+            guess, fault, ReverseMode()
+        )
+        value, more = loss(state, *data)
+        return value, (state, result, more)
+
+    (value, (state, result, more)), gradient = jax.value_and_grad(total, has_aux=True)(
+        mesh._stiffness
+    )
+    return (
+        jax.numpy.stack([result == failure for failure in FAILURES]),
+        *state,
+        value,
+        gradient,
+        more,
+    )

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from femad._errors import InputError
+from femad.learn.forward.samples import PROBES, energies
 from femad.learn.infer.evidence import Evidence
 from femad.learn.optimise.surrogate import Surrogate
 from femad.learn.space import Parameters, Slot
@@ -18,6 +19,8 @@ _HEADINGS = 12  # directions in which an unused family of fibres is tried
 _POLISHED = 3  # of the terms that promise most, in each move
 _PATIENCE = 2  # further terms that are tried after the score has stopped falling
 _RIVALRY = 6.0  # in score: odds of 20 to 1
+_TRACE = 1e-3
+_SHAPE_COST = 1.5
 _ROUNDS = 3  # of swaps at each size
 
 
@@ -87,6 +90,12 @@ class Search:
         self._needs_matrix = {slot.material for slot in self.space.slots if slot.term.is_matrix}
 
         values = surrogate.values
+        # The energy over I1 - 3 at the data's strains, which for a neo-Hookean law is its weight.
+        self._moduli = {
+            name: np.mean(energies(self.space.law(name, values), reach.deformations[-PROBES:]))
+            / reach.strains[0]
+            for name, reach in surrogate.reaches.items()
+        }
         choice = self._train(frozenset(s for s in self.space.slots if values[s.weight]), values)
         while fewer := self._weakest(choice):
             choice = min((self._train(kept, choice.values) for kept in fewer), key=_score)
@@ -115,9 +124,10 @@ class Search:
             floor = self.evidence.floor / self.surrogate.problem._size
             slack = self.evidence.count * 2 * np.log1p(self.settings.tolerance)
             near = (winner.error**2 + floor) * (1 + self.settings.tolerance) ** 2
-            return [
+            fair = [
                 c for c in front if c.error**2 + floor <= near and c.score <= winner.score + slack
             ]
+            return sorted(fair, key=lambda choice: _cost(choice.kept))
         if terms < len(front[0].kept):
             raise InputError(
                 f"terms is {terms}, but these materials need at least {len(front[0].kept)}."
@@ -150,13 +160,15 @@ class Search:
 
     def _train(self, kept: Kept, near: Vector) -> Choice:
         start = self._without(kept, near)
-        values, _ = self.surrogate.minimise(start, self._freed(kept), _DAMPING, steps=40, rtol=1e-3)
-        kept = frozenset(slot for slot in kept if values[slot.weight])
+        values, _ = self.surrogate.sketch.minimise(
+            start, self._freed(kept), _DAMPING, steps=30, rtol=1e-3
+        )
+        values = self.with_matrix(values)
+        kept = frozenset(slot for slot in self.space.slots if values[slot.weight])
         free, loss, score = self._freed(kept), self.surrogate.loss(values), np.inf
         if self._is_solid(kept) and np.isfinite(loss):
             laws = {slot.material: self.space.law(slot.material, values) for slot in kept}
-            counted = {i for slot in kept for i in (slot.weight, *slot.shapes)}
-            score = self.evidence.score(loss, len(counted), laws)
+            score = self.evidence.score(loss, _cost(kept), laws)
         choice = Choice(
             kept, values, free, float(np.sqrt(loss / self.surrogate.problem._size)), score
         )
@@ -165,9 +177,20 @@ class Search:
             self.best[len(kept)] = choice
         return choice
 
+    def with_matrix(self, values: Vector) -> Vector:
+        """A solid that the data lets be limp at rest keeps a trace of its first term."""
+        for name in self._needs_matrix:
+            weights = [
+                s.weight for s in self.space.slots if s.material == name and s.term.is_matrix
+            ]
+            if not values[weights].any():
+                values = values.copy()
+                values[weights[0]] = _TRACE * self._moduli[name]
+        return values
+
     def _weakest(self, choice: Choice) -> list[Kept]:
         """The sets with one term fewer that would lose least, by the linear model."""
-        jacobian = self.surrogate.residual(choice.values, _DAMPING)[1]
+        jacobian = self.surrogate.sketch.residual(choice.values, _DAMPING)[1]
 
         def cost(slot: Slot) -> float:
             others = jacobian[:, [s.weight for s in choice.kept if s != slot]]
@@ -190,7 +213,7 @@ class Search:
         free, promising = self._freed(kept), {}
         for values in self._variants(kept, base):
             with np.errstate(all="ignore"):
-                residual, jacobian = self.surrogate.residual(values, _DAMPING)
+                residual, jacobian = self.surrogate.sketch.residual(values, _DAMPING)
                 columns = jacobian[:, [slot.weight for slot in open_slots]]
                 if not np.isfinite(residual).all() or not np.isfinite(jacobian[:, free]).all():
                     continue
@@ -237,6 +260,11 @@ def cleared(space: Parameters, values: Vector) -> Vector:
         if slot.term.label.startswith("exp") and not values[slot.weight]:
             values[slot.shapes[0]] = 0.0
     return values
+
+
+def _cost(kept: Kept) -> float:
+    """The number of parameters. A shape counts for more, as it is picked from a wide range."""
+    return len(kept) + _SHAPE_COST * len({index for slot in kept for index in slot.shapes})
 
 
 def _score(choice: Choice) -> float:

@@ -15,6 +15,7 @@ from femad.learn.optimise.surrogate import Surrogate
 from femad.models.coverage import stretch_at
 from femad.models.homogeneous import deformations
 from femad.models.law import AbstractLaw, Reach
+from femad.models.laws.wrapper import layers
 
 # Errors below these are all alike: round-off in a curve, and the mesh's own in a specimen.
 _CURVE_RESOLUTION, _SPECIMEN_RESOLUTION = 1e-4, 1e-4
@@ -35,7 +36,7 @@ class Evidence:
         self.count = max(_independent(surrogate), 2.0 * _LEAST_A_SERIES)
         self._probes = {name: _beyond(reach) for name, reach in surrogate.reaches.items()}
 
-    def score(self, loss: float, parameters: int, laws: dict[str, AbstractLaw]) -> float:
+    def score(self, loss: float, parameters: float, laws: dict[str, AbstractLaw]) -> float:
         """Lower is better. A difference of 6 is odds of 20 to 1."""
         wildness = sum(_wildness(law, self._probes[name]) for name, law in laws.items())
         return self.count * np.log(loss + self.floor) + parameters * np.log(self.count) + wildness
@@ -62,22 +63,25 @@ def _independent(surrogate: Surrogate) -> float:
     return count
 
 
-def _beyond(reach: Reach) -> Float[np.ndarray, "12 3 3"]:
-    """Along each axis: tension at half, once and twice the data's strain; the last biaxially."""
+def _beyond(reach: Reach) -> Float[np.ndarray, "4 3 3"]:
+    """Tension at half, once and twice the data's strain; the last biaxially."""
     strain = max(reach.strains[0], _LEAST_STRAIN)
     states = [("uniaxial", 0.5), ("uniaxial", 1.0), ("uniaxial", 2.0), ("equibiaxial", 2.0)]
     return np.concatenate(
         [
-            deformations(mode, np.array([stretch_at(mode, 3 + share * strain)]), axes)  # pyright: ignore[reportArgumentType]
+            deformations(mode, np.array([stretch_at(mode, 3 + share * strain)]))  # pyright: ignore[reportArgumentType]
             for mode, share in states
-            for axes in ("xy", "yz", "zx")
         ]
     )
 
 
 def _wildness(law: AbstractLaw, probes: np.ndarray) -> float:
+    """Fibres and foams are lopsided by nature, so only the incompressible matrix is judged."""
+    matrix = layers(law)[-1]
+    if not matrix._is_isotropic or not (found := energies(matrix, probes)).any():
+        return 0.0
     with np.errstate(all="ignore"):
-        half, once, twice, biaxial = np.log(energies(law, probes).reshape(4, 3).mean(axis=1))
+        half, once, twice, biaxial = np.log(found)
     surprises = np.array(
         [(biaxial - twice) / _MODES_SPREAD, (twice - 2 * once + half) / _GROWTH_SPREAD]
     )

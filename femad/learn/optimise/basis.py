@@ -16,7 +16,8 @@ from femad.models import parameters
 from femad.models.features import Kinematics
 from femad.models.law import AbstractLaw, has_history
 from femad.models.parameters import Mask, Vector
-from femad.models.response import Past, Response
+from femad.models.response import Response
+from femad.models.tensors import IDENTITY, product, times, transpose
 
 Deformations = Float[np.ndarray, "samples 3 3"]
 
@@ -113,24 +114,16 @@ def _sampled_stress(
 ) -> tuple[Array]:
     rows, columns = np.diag_indices(3) if principal else np.triu_indices(3)
 
-    def stress(own: AbstractLaw, motion: Kinematics, past: Past | None) -> Array:
-        tau = Response(own._parts(past), motion).stress()[..., 0] @ motion.F[..., 0].T
-        return (tau - (own._bulk is None) * jnp.trace(tau) / 3 * np.eye(3))[rows, columns]
-
     def along(values: Array, path: Float[Array, "steps 3 3"]) -> tuple[Array, Array]:
-        own = parameters.unflatten(law, values)
-        if not in_time:
-            return 2 * (stress(own, Kinematics(path[..., None]), None),)
-        rest = jnp.asarray(own._memory())[:, None]
-
-        def advance(memory: Array, step: tuple) -> tuple[Array, Array]:
-            motion, past = (
-                Kinematics(step[0][..., None]),
-                Past(jnp.where(step[2], rest, memory), step[1]),
-            )
-            return own._remember(motion, past), stress(own, motion, past)
-
-        return 2 * (jax.lax.scan(advance, rest, (path, *samples[1:]))[1],)
+        own, F = parameters.unflatten(law, values), jnp.moveaxis(path, 0, 2)
+        motion = Kinematics(F, jnp.asarray(IDENTITY) if principal else None)
+        if in_time:
+            P = own._along(motion, *samples[1:])  # pyright: ignore[reportArgumentType]
+        else:
+            P = Response(own._parts(None, principal), motion).stress()
+        tau = product(P, transpose(F))
+        tau -= (own._bulk is None) * times(tau[0, 0] + tau[1, 1] + tau[2, 2], IDENTITY) / 3
+        return 2 * (tau[rows, columns].T,)
 
     def bulk(values: Array) -> Array:
         own = parameters.unflatten(law, values)._bulk
@@ -138,7 +131,7 @@ def _sampled_stress(
 
     F = samples.deformations
     derivative = (jax.jacfwd if in_time else jax.jacrev)(along, has_aux=True)
-    paths = F.swapaxes(0, 1) if in_time else F.reshape(-1, 3, 3)
+    paths = F.swapaxes(0, 1) if in_time else F.reshape(-1, 1, 3, 3)
     jacobian, tau = jax.vmap(derivative, (None, 0))(values, paths)
     last = (
         jnp.zeros((len(rows), 1 + len(values)))

@@ -49,6 +49,8 @@ def minimise(
         H, g = J.T @ J, J.T @ r
         lowest = np.where(bounded, -np.abs(own) / units, np.where(is_weight, -np.inf, -1 / units))
         highest = np.where(is_weight, np.inf, 1 / units)
+        highest = np.minimum(highest, np.maximum(space.limits[free] - own, 0) / units)
+        lowest = np.maximum(lowest, np.minimum(-space.limits[free] - own, 0) / units)
         while damping < 1e8:
             step = _bounded_step(H + damping * np.eye(len(g)), g, lowest, highest)
             trial = values.copy()
@@ -76,7 +78,7 @@ def _bounded_step(
     H: np.ndarray, g: np.ndarray, lowest: np.ndarray, highest: np.ndarray
 ) -> np.ndarray:
     """Descend on the quadratic model, holding each unknown at the first bound that it meets."""
-    step, held = np.zeros(len(g)), (lowest == 0) & (g >= 0)
+    step, held = np.zeros(len(g)), ((lowest == 0) & (g >= 0)) | ((highest == 0) & (g <= 0))
     for _ in range(12):
         rest = ~held
         direction = np.zeros(len(g))

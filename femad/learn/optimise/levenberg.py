@@ -12,7 +12,7 @@ _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-5, 1e-9, 1e4
 _FAINT = 1e-3  # a damping that hardly shortens a step
 _LARGEST_CHANGE = 4.0  # of any stress in one iteration, as a factor
 _TRIES = 6  # in one iteration; they take the damping from faint to the most
-_EXPLORING = 3  # iterations that also try the networks from fresh starts
+_EXPLORING = 2  # iterations that also try the networks from fresh starts
 _TURNS = 4  # first directions of the fibres; training covers the 22 degrees between
 _PROBE = 0.01  # the step, in natural units, over which a left-out slope must gain nothing
 
@@ -85,7 +85,9 @@ def _aimed(problem: Problem, current: Evaluation) -> Surrogate | None:
         turned = bare.copy()
         turned[headings] += np.pi * turn / _TURNS
         options.append(Surrogate(problem, start._replace(values=turned)))
-    return min(options, key=lambda own: own.minimise(own.values, problem.free, _FIRST_DAMPING)[1])
+    return min(
+        options, key=lambda own: own.sketch.minimise(own.values, problem.free, _FIRST_DAMPING)[1]
+    )
 
 
 def _propose(surrogate: Surrogate, damping: float, explore: bool) -> tuple[Vector, float]:
@@ -96,9 +98,20 @@ def _propose(surrogate: Surrogate, damping: float, explore: bool) -> tuple[Vecto
         other = np.where(free, problem._space.restarted(values, surrogate.reaches, bend), values)
         if not np.array_equal(other, starts[-1]):
             starts.append(other)
-    steps = 40 if problem._runs else 300  # a linearised solve isn't worth following far
-    minima = (surrogate.minimise(start, free, damping, steps=steps) for start in starts)
-    trial, _ = min(minima, key=lambda minimum: minimum[1])
+    steps = 40 if problem._runs else 160  # a linearised solve isn't worth following far
+    if len(starts) > 1:
+        minima = (
+            surrogate.sketch.minimise(start, free, damping, steps=steps // 2, rtol=1e-4)[0]
+            for start in starts
+        )
+        starts = [
+            min(
+                values,
+                *minima,
+                key=lambda own: np.nan_to_num(surrogate.loss(own, damping), nan=np.inf),
+            )
+        ]
+    trial, _ = surrogate.minimise(starts[0], free, damping, steps=steps // 2, rtol=1e-4)
     while surrogate.largest_change(trial) > _LARGEST_CHANGE and damping < _MOST_DAMPING:
         damping *= 5
         trial, _ = surrogate.minimise(values, free, damping, steps=steps)

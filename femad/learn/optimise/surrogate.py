@@ -6,6 +6,7 @@ change of stress, and minimised over the weights exactly, which needs no solve. 
 penalties enter as they are.
 """
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -47,6 +48,12 @@ class Surrogate:
     def reaches(self) -> dict[str, Reach]:
         return self.problem._reaches(self._states)
 
+    @cached_property
+    def sketch(self) -> "Surrogate":
+        other = copy.copy(self)
+        other.problem = self.problem._sketch
+        return other
+
     def minimise(
         self, values: Vector, free: Mask, damping: float, *, steps: int = 60, rtol: float = 1e-5
     ) -> tuple[Vector, float]:
@@ -61,8 +68,8 @@ class Surrogate:
             rtol=rtol,
         )
 
-    def loss(self, values: Vector) -> float:
-        residual, _ = self.residual(values, None)
+    def loss(self, values: Vector, damping: float | None = None) -> float:
+        residual, _ = self.residual(values, damping)
         return self.floor + float(residual @ residual) / 2
 
     def largest_change(self, values: Vector) -> float:

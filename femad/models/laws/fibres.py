@@ -121,8 +121,8 @@ class Reinforced(AbstractWrapper):
     def _modulus(self) -> Scalar:
         return self.law._modulus
 
-    def _parts(self, past: Past | None) -> list[Part]:
-        return self.law._parts(past) + self._own()
+    def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]:
+        return self.law._parts(past, aligned) + self._own()
 
     def _own(self) -> list[Part]:
         directions, count = jnp.asarray(self.directions), len(self.axes)
@@ -221,7 +221,7 @@ class HolzapfelGasserOgden(AbstractSumLaw):
         if not is_traced(kappa) and not 0 <= float(self.kappa) <= 1 / 3:
             raise InputError(f"kappa must lie between 0 and 1/3, but is {kappa}.")
 
-    def _parts(self, past: Past | None) -> list[Part]:
+    def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]:
         def energy(values: Array, _: None) -> Scalar:
             shear, kappa = values[0] - 3, jnp.minimum(self.kappa, 1 / 3)
             E = ramp(kappa * shear + (1 - 3 * kappa) * (values[2:] - 1))

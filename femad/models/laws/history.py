@@ -64,9 +64,9 @@ class Relaxing(AbstractWrapper):
         built = jnp.where(brief, 1 - z / 2 + z**2 / 6, -jnp.expm1(-z) / jnp.where(brief, 1.0, z))
         return jnp.exp(-z)[:, None, None], built[:, None, None]
 
-    def _parts(self, past: Past | None) -> list[Part]:
+    def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]:
         if past is None:
-            return self.law._parts(None)
+            return self.law._parts(None, aligned)
         (last, over, inner), (kept, built) = self._split(past), self._factors(past.interval)
         g = jnp.abs(self.weights)[:, None, None]
         stiffer, carried = (
@@ -75,15 +75,28 @@ class Relaxing(AbstractWrapper):
         )
         scaled = [
             part._replace(energy=lambda x, data, part=part: stiffer * part.energy(x, data))
-            for part in self.law._parts(inner)
+            for part in self.law._parts(inner, aligned)
         ]
         return [*scaled, Part(Work(carried[_ENTRIES]), lambda x, _: x[0], True)]
 
     def _remember(self, motion: Kinematics, past: Past) -> Float[Array, "variables points"]:
         (last, over, inner), (kept, built) = self._split(past), self._factors(past.interval)
-        now = _second_stress(self.law._parts(inner), motion)[_ROWS, _COLUMNS]
+        stress = Response(self.law._parts(inner, motion.aligned), motion).stress()
+        now = _pulled_back(stress, motion)
         over = (kept * over + built * (now - last)[None]).reshape(-1, now.shape[1])
         return jnp.concatenate([now, over, self.law._remember(motion, inner)])
+
+    def _along(self, motion: Kinematics, intervals: Array, is_first: Array) -> Tensor:
+        """The relaxed stress is found for all steps at once, which leaves a linear recurrence."""
+        relaxed = self.law._along(motion, intervals, is_first)
+        now = _pulled_back(relaxed, motion).T
+        rises = now - jnp.where(is_first[:, None], 0.0, jnp.roll(now, 1, axis=0))
+        kept, built = (factors[..., 0] for factors in jax.vmap(self._factors)(intervals))
+        steps = jnp.where(is_first[:, None, None], 0.0, kept), built * rises[:, None]
+        start = jnp.zeros((len(self.times), 6))
+        over = jax.lax.scan(lambda H, step: 2 * (step[0] * H + step[1],), start, steps)[1]
+        carried = jnp.sum(jnp.abs(self.weights)[None, :, None] * over, axis=1).T
+        return relaxed + product(motion.F, carried[_ENTRIES])
 
     def _terms(self) -> list[Term]:
         own = [
@@ -101,10 +114,9 @@ class Relaxing(AbstractWrapper):
         return eqx.tree_at(lambda law: (law.weights, law.times), inner, (weights, times))
 
 
-def _second_stress(parts: list[Part], motion: Kinematics) -> Tensor:
-    return (
-        product(transpose(motion.cofactor), Response(parts, motion).stress()) / motion.J[None, None]
-    )
+def _pulled_back(stress: Tensor, motion: Kinematics) -> Float[Array, "6 points"]:
+    """The second Piola-Kirchhoff stress, from the first."""
+    return product(transpose(motion.cofactor), stress)[_ROWS, _COLUMNS] / motion.J[None]
 
 
 class Mullins(AbstractWrapper):
@@ -138,8 +150,8 @@ class Mullins(AbstractWrapper):
     def _memory(self) -> np.ndarray:
         return np.zeros(1)
 
-    def _parts(self, past: Past | None) -> list[Part]:
-        parts = self.law._parts(None)
+    def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]:
+        parts = self.law._parts(None, aligned)
         if past is None:
             return parts
         features = Joined(tuple(part.features for part in parts))
@@ -155,4 +167,6 @@ class Mullins(AbstractWrapper):
         return [Part(features, energy, data=past.memory[0])]
 
     def _remember(self, motion: Kinematics, past: Past) -> Float[Array, "1 points"]:
-        return jnp.maximum(past.memory, energy_of(self.law._parts(None), motion)[None])
+        return jnp.maximum(
+            past.memory, energy_of(self.law._parts(None, motion.aligned), motion)[None]
+        )

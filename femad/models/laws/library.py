@@ -78,8 +78,10 @@ class LibraryCANN(AbstractSumLaw):
         eight = white_box.eight_terms(self.weights, self.rates, values[0], values[1])
         return eight + jnp.abs(self.root) * (jnp.sqrt(values[1]) - np.sqrt(3))
 
-    def _parts(self, past: Past | None) -> list[Part]:
-        ogden = stretch_part(lambda x: powers(jnp.abs(self.mu), self.alpha, x), separable=True)
+    def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]:
+        ogden = stretch_part(
+            lambda x: powers(jnp.abs(self.mu), self.alpha, x), aligned, separable=True
+        )
         return [Part(Invariants(), self._of_invariants, True), ogden]
 
     @property
@@ -149,12 +151,12 @@ class Compressible(AbstractWrapper):
         self.mu = shaped(mu, (3,), 0.0, "mu")
         self.alpha = shaped(alpha, (3,), _FIRST_EXPONENTS, "alpha")
 
-    def _parts(self, past: Past | None) -> list[Part]:
+    def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]:
         def of_volume(J: Float[Array, "1"], _: None) -> Scalar:
             return jnp.abs(self.weight) * power_term(self.exponent, J[0])
 
-        foam = foam_part(jnp.abs(self.mu), self.alpha)
-        return [*self.law._parts(past), foam, Part(Volume(), of_volume)]
+        foam = foam_part(jnp.abs(self.mu), self.alpha, aligned)
+        return [*self.law._parts(past, aligned), foam, Part(Volume(), of_volume)]
 
     @property
     def shear_modulus(self) -> Scalar:

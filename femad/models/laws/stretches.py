@@ -57,8 +57,8 @@ class Ogden(AbstractStretchLaw):
     def stretch_energy(self, stretches: Float[Array, "3"], /) -> Scalar:
         return powers(self.mu, self.alpha, stretches)
 
-    def _parts(self, past: Past | None) -> list[Part]:
-        return [stretch_part(self.stretch_energy, separable=True)]
+    def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]:
+        return [stretch_part(self.stretch_energy, aligned, separable=True)]
 
     @property
     def shear_modulus(self) -> Scalar:
@@ -123,11 +123,11 @@ class Hyperfoam(AbstractSumLaw):
     def nu(self) -> Vector:
         return self.beta / (1 + 2 * self.beta)
 
-    def _parts(self, past: Past | None) -> list[Part]:
+    def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]:
         def of_volume(J: Float[Array, "1"], _: None) -> Scalar:
             return jnp.sum(self.mu * self.beta * power_term(-self.alpha * self.beta, J))
 
-        return [foam_part(self.mu, self.alpha), Part(Volume(), of_volume)]
+        return [foam_part(self.mu, self.alpha, aligned), Part(Volume(), of_volume)]
 
     @property
     def shear_modulus(self) -> Scalar:
@@ -142,6 +142,8 @@ class Hyperfoam(AbstractSumLaw):
         return True
 
 
-def foam_part(mu: Vector, alpha: Vector) -> Part:
+def foam_part(mu: Vector, alpha: Vector, aligned: bool) -> Part:
     """Hyperfoam terms with no lateral strain."""
-    return stretch_part(lambda plain: powers(mu, alpha, plain), separable=True, split=False)
+    return stretch_part(
+        lambda plain: powers(mu, alpha, plain), aligned, separable=True, split=False
+    )

@@ -64,8 +64,8 @@ class WhiteBoxCANN(AbstractInvariantLaw):
     def invariant_energy(self, first: Scalar, second: Scalar, /) -> Scalar:
         return eight_terms(self.weights, self.rates, first, second)
 
-    def _parts(self, past: Past | None) -> list[Part]:
-        return [part._replace(separable=True) for part in super()._parts(past)]
+    def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]:
+        return [part._replace(separable=True) for part in super()._parts(past, aligned)]
 
     def _terms(self) -> list[Term]:
         return list(TERMS)

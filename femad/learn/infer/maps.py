@@ -1,0 +1,227 @@
+"""A map of stiffness, learned from displacements under an edge-preserving prior.
+
+There is one logarithmic factor for each cell. L-BFGS minimises
+
+    ln(misfit) + weight * total variation,
+
+on adjoint gradients. The logarithm makes the weight independent of the noise. The weight is
+lowered while that helps on patches of points which the map never sees.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy import optimize, sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import splu
+
+from femad._errors import FemadError
+from femad.fem.boundary import at_step
+from femad.fem.elements.hex8 import FACES, point_volumes
+from femad.fem.mesh.mesh import Mesh, replaced
+from femad.fem.newton import Newton
+from femad.fem.step import State
+from femad.learn.experiments import Specimen, materials_of
+from femad.learn.forward import workers
+from femad.learn.forward.runs import Laws, simulations
+from femad.learn.forward.solver import FiniteElements
+from femad.learn.observations import Displacements
+from femad.learn.surface import patches
+
+Cells = Float[np.ndarray, " cells"]
+
+_FRAMES = (0.5, 1.0)  # shares of the largest motion, at which the map is trained
+_PATCHES, _HELD_OUT = 14, 0.2  # a side, and their share
+_WEIGHTS = (0.3, 0.1, 0.03, 0.01)  # the prior's, for a jump of e across the whole specimen
+_WORTHWHILE = 0.9  # of the held-out misfit: what a weaker prior must reach to be preferred
+_ITERATIONS = 18  # at each weight
+_STALLED = 2e-4
+_SMOOTHING = 0.02  # of the specimen's size
+_FIRST_STEP = 0.2  # root mean square, in the logarithm
+_ROUNDED = 0.05  # the jump below which the prior is quadratic
+_WIDEST = 5.0  # in the logarithm, either way
+_RTOL = 1e-6  # of each solve; the map needs far less than a fit does
+_OUTLIER = 3.0  # in median misfits
+
+
+class Map(NamedTuple):
+    """What was learned of a specimen, cell by cell.
+
+    Attributes:
+        stiffness: The factor on each cell's energy. With phases, it is what they were read from.
+        phases: The material of each cell, if phases were learned.
+        doubt: With phases, from 0 where a cell is clearly of its material to 1 midway.
+        held_out_error: The displacement error on points that the map was not trained on.
+        uniform_error: The same error with no map.
+        weight: The weight of the prior that was chosen.
+    """
+
+    stiffness: Cells
+    phases: np.ndarray | None
+    doubt: Cells | None
+    held_out_error: float
+    uniform_error: float
+    weight: float
+
+
+class Grid(NamedTuple):
+    """How the cells touch."""
+
+    volumes: Cells  # they add up to one
+    pairs: Int[np.ndarray, "faces 2"]
+    lengths: Float[np.ndarray, " faces"]  # in units of the specimen's size
+
+    @classmethod
+    def of(cls, mesh: Mesh) -> "Grid":
+        cells, points = np.asarray(mesh.cells), np.asarray(mesh.points)
+        faces = np.sort(cells[:, FACES].reshape(-1, 4), axis=1)
+        order = np.lexsort(faces.T)
+        shared = np.flatnonzero((faces[order[1:]] == faces[order[:-1]]).all(axis=1))
+        pairs = np.column_stack([order[shared], order[shared + 1]]) // 6
+        volumes = np.sum(point_volumes(points[cells], np), axis=1)
+        gaps = np.linalg.norm(np.diff(points[cells].mean(axis=1)[pairs], axis=1)[:, 0], axis=1)
+        size = np.sqrt(volumes.sum() / np.ptp(points[:, 2]))
+        return cls(
+            volumes / volumes.sum(),
+            pairs,
+            volumes[pairs].mean(axis=1) / volumes.sum() * size / gaps,
+        )
+
+    def variation(self, logs: Cells) -> tuple[float, Cells]:
+        jumps = np.diff(logs[self.pairs], axis=1)[:, 0]
+        sizes = np.hypot(jumps, _ROUNDED)
+        pulls = np.outer(self.lengths * jumps / sizes, [-1, 1])
+        return float(self.lengths @ (sizes - _ROUNDED)), np.bincount(
+            self.pairs.ravel(), pulls.ravel(), len(logs)
+        )
+
+    def smoothing(self, reach: float) -> sparse.csc_array:
+        """`1 - reach^2 Laplacian`, in cells."""
+        links = sparse.coo_array(
+            (np.ones(len(self.pairs)), tuple(self.pairs.T)), 2 * self.volumes.shape
+        )
+        return sparse.csc_array(
+            sparse.eye_array(len(self.volumes)) + reach**2 * csgraph.laplacian(links + links.T)
+        )
+
+
+class _Misfit:
+    """A robust misfit of the displacements in a few frames, under a slow loading."""
+
+    def __init__(self, specimen: Specimen, laws: Laws, solver: FiniteElements):
+        seen = next(own for own in specimen.observations if isinstance(own, Displacements))
+        sizes = np.nan_to_num(np.sqrt(np.nansum(seen.measured**2, axis=(1, 2))))
+        self.steps = sorted({int(np.argmax(sizes >= share * sizes.max())) for share in _FRAMES})
+        mesh, names = specimen.mesh, materials_of(specimen, laws)
+        if specimen.learn == "phases":
+            mesh, names = replaced(mesh, _phases={}), names[:1]
+        mesh = mesh.with_stiffness(np.ones(len(mesh.cells)))
+        bare = Specimen(
+            specimen.name, mesh, specimen.bc, [seen], material=names[0], time=specimen.time
+        )
+        solver = dataclasses.replace(solver, root_finder=Newton(rtol=_RTOL))
+        (self.run,) = simulations([bare], laws, solver)
+        law = self.run.own(laws)
+        self.law, self.seen, self.states = law, seen, dict.fromkeys(self.steps, self.run.rest)
+        regions = patches(seen.points, _PATCHES)
+        self.held_out = np.random.default_rng(0).random(_PATCHES**2)[regions] < _HELD_OUT
+        self.knees: dict[int, float] = {}
+
+    def __call__(self, logs: Cells) -> tuple[float, Cells, Float[np.ndarray, "frames points"]]:
+        """The misfit, its gradient, and each point's distance."""
+        run, count = self.run, len(logs)
+        mesh = replaced(run.mesh, _stiffness=np.exp(np.pad(logs, (0, len(run.mesh.cells) - count))))
+
+        def work(step: int) -> list[workers.Record]:
+            problem = mesh, self.law, at_step(run.bc, step), self.states[step]
+            counted = np.where(self.held_out[:, None], np.nan, self.seen.measured[step])
+            where = (
+                self.seen.nodes,
+                self.seen.shares,
+                counted,
+                np.array(self.knees.get(step, 1e10)),
+            )
+            state, loss, gradient, predicted = run._own_solver._stiffness_gradient(
+                *problem, _robust_loss, where
+            )
+            gaps = np.linalg.norm(predicted - self.seen.measured[step], axis=1)
+            return [state._asdict() | {"loss": loss, "gradient": gradient[:count], "gaps": gaps}]
+
+        records = workers.run(work, self.steps, True)
+        self.states = {
+            step: State._make(map(own.get, State._fields)) for step, own in zip(self.steps, records)
+        }
+        loss, gradient = (sum(record[key] for record in records) for key in ("loss", "gradient"))
+        return (
+            float(loss),
+            gradient * np.exp(logs),
+            np.stack([record["gaps"] for record in records]),
+        )
+
+    def rescale(self, gaps: np.ndarray) -> None:
+        self.knees = {
+            step: _OUTLIER * float(np.nanmedian(own)) + 1e-12 for step, own in zip(self.steps, gaps)
+        }
+
+    def unseen(self, gaps: np.ndarray) -> tuple[float, float]:
+        """On the held-out points: a robust mean square, and the relative error."""
+        own = gaps[:, self.held_out]
+        error = np.sqrt(
+            np.nansum(own**2) / np.nansum(self.seen.measured[self.steps][:, self.held_out] ** 2)
+        )
+        return float(np.nanmean(own) ** 2), float(error)
+
+
+def _robust_loss(
+    state: State, nodes: Array, shares: Array, measured: Array, knee: Array
+) -> tuple[Array, Array]:
+    predicted = jnp.sum(shares[..., None] * state.displacement[nodes, :2], axis=1)
+    squares = jnp.sum(
+        jnp.where(jnp.isnan(measured), 0.0, predicted - jnp.nan_to_num(measured)) ** 2, axis=1
+    )
+    return jnp.sum(knee**2 * jnp.log1p(squares / knee**2)), predicted
+
+
+def learn_map(specimen: Specimen, laws: Laws, solver: FiniteElements) -> Map:
+    """A map for laws as they start. It is uniform unless one helps on the held-out points."""
+    grid, misfit = Grid.of(specimen.mesh), _Misfit(specimen, laws, solver)
+    logs = np.zeros(len(grid.volumes))
+    gaps = misfit(logs)[2]
+    best_score, error = misfit.unseen(gaps)
+    best = Map(np.exp(logs), None, None, error, error, np.inf)
+    for weight in _WEIGHTS:
+        misfit.rescale(gaps)
+        logs, gaps = _descend(misfit, grid, weight, logs, gaps)
+        score, error = misfit.unseen(gaps)
+        if score < _WORTHWHILE * best_score:
+            best_score, factors = score, np.exp(logs - grid.volumes @ logs)
+            best = best._replace(stiffness=factors, held_out_error=error, weight=weight)
+        elif weight != _WEIGHTS[0]:
+            break
+    return best
+
+
+def _descend(
+    misfit: _Misfit, grid: Grid, weight: float, start: Cells, gaps: np.ndarray
+) -> tuple[Cells, np.ndarray]:
+    # Steps are smooth at first, so that large features form before the cells' own noise.
+    smoothed = splu(grid.smoothing(_SMOOTHING * np.sqrt(len(start)))).solve
+    lowest, size = (np.inf, start, gaps), np.sqrt(len(start)) * _FIRST_STEP
+
+    def objective(raw: Cells) -> tuple[float, Cells]:
+        nonlocal lowest
+        logs = np.clip(start + size * smoothed(raw), -_WIDEST, _WIDEST)
+        try:
+            loss, gradient, found = misfit(logs)
+        except FemadError:
+            return lowest[0] + 1.0, np.zeros(len(raw))
+        (variation, pull), loss = grid.variation(logs), loss + 1e-300
+        if (total := np.log(loss) + weight * variation) < lowest[0]:
+            lowest = total, logs, found
+        return total, size * smoothed(gradient / loss + weight * pull)
+
+    options = {"maxiter": _ITERATIONS, "maxfun": _ITERATIONS + 4, "maxcor": 30, "ftol": _STALLED}
+    optimize.minimize(objective, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options)
+    return lowest[1:]
