@@ -37,6 +37,7 @@ from .learn.infer.discovery import Candidate as Candidate
 from .learn.infer.discovery import Discovery as Discovery
 from .learn.infer.maps import Map as Map
 from .learn.infer.uncertainty import Uncertainty as Uncertainty
+from .learn.infer.verdict import Verdict as Verdict
 from .learn.loss import Loss as Loss
 from .learn.observations import AbstractObservation as AbstractObservation
 from .learn.observations import Displacements as Displacements

@@ -94,7 +94,10 @@ def distil(model: ModelPath, out: Out, overwrite: Overwrite = False) -> None:
 def export(
     model: ModelPath,
     format: Annotated[
-        str, typer.Option(help="abaqus-uhyper, abaqus-table, febio, calculix, sympy or latex.")
+        str,
+        typer.Option(
+            help="abaqus, abaqus-uhyper, abaqus-table, febio, calculix, comsol, sympy or latex."
+        ),
     ],
     out: Out,
     approximate: Annotated[

@@ -3,9 +3,11 @@
 import itertools
 import os
 import time
+import warnings
 from importlib.resources import as_file, files
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import platformdirs
 
@@ -13,9 +15,9 @@ from femad._errors import InputError, SolveError
 from femad._files import atomic, safe_names
 from femad.lab.checkpoints import load_checkpoint, save_checkpoint
 from femad.lab.simulate import simulate as simulate_design
-from femad.lab.study import read_study
+from femad.lab.study import read_study, study_for
 from femad.learn.distil import distil as distil_law
-from femad.learn.experiments import Curve, materials_of
+from femad.learn.experiments import Specimen, materials_of
 from femad.learn.fit import Fit
 from femad.learn.forward import programs
 from femad.learn.infer.discovery import Discovery
@@ -25,7 +27,9 @@ from femad.learn.training import Progress
 from femad.models.files import load, read_model, save
 from femad.models.laws.grey_box import GreyBoxCANN
 from femad.models.laws.white_box import WhiteBoxCANN
+from femad.models.laws.wrapper import layers
 from femad.output import folder, terminal
+from femad.output.export.write import CHECKS
 from femad.output.export.write import export as export_model
 from femad.output.report import preview
 from femad.output.report.canvas import png
@@ -74,7 +78,13 @@ def fit(
 
 def predict(path: Path, model: Path, out: Path, *, overwrite: bool) -> None:
     started = _clocks()
-    (laws, ranges, _), study = read_model(model), read_study(path)
+    laws, ranges, origin = read_model(model)
+    study = study_for(path, laws)
+    if unknown := [e.name for e in study.experiments if isinstance(e, Specimen) and e.learn]:
+        raise InputError(
+            f'{path}: the map of "{unknown[0]}" is learned in a fit, and a model holds only laws. '
+            "Give it the phases table that the fit wrote, or no map."
+        )
     for name in (name for it in study.experiments for name in materials_of(it, study.laws)):
         if name not in laws:
             raise InputError(
@@ -85,7 +95,10 @@ def predict(path: Path, model: Path, out: Path, *, overwrite: bool) -> None:
     terminal.show_study(study)
     own = {name: laws[name] for name in study.laws if name in laws}
     _finish(
-        out, Results(own, predict_experiments(own, study.experiments), ranges, study=study), started
+        out,
+        Results(own, predict_experiments(own, study.experiments), ranges, study=study),
+        started,
+        origin,
     )
 
 
@@ -98,14 +111,9 @@ def check(path: Path, out: Path | None) -> None:
         terminal.warn(f"The study can be predicted, but not fitted. {error}")
     out = out or _unused(f"{path.stem}-check")
     labels = safe_names(it.name for it in study.experiments)
-    for it in study.experiments:
-        figure = (
-            preview.of_curve(it)
-            if isinstance(it, Curve)
-            else preview.of_specimen(study._prepared[it.name])
-        )
-        with atomic(out / f"{labels[it.name]}.check.png") as scratch:
-            scratch.write_bytes(png(figure))
+    for name, setup in study.setups.items():
+        with atomic(out / f"{labels[name]}.check.png") as scratch:
+            scratch.write_bytes(png(preview.of(setup)))
     say(f"Pictures of what was read are in {out}.")
 
 
@@ -118,10 +126,6 @@ def demo(out: Path | None, *, overwrite: bool) -> None:
         study = simulate_design(design, data)
     result = fit(study, out, overwrite=overwrite)
     terminal.show_recovery(load(data / "true_model.json"), result.laws, result.trained_range)
-    say(
-        "The fit's mesh is coarser than the simulation's. "
-        "That stiffens the inclusions' edges, so their law comes out a little soft."
-    )
 
 
 def simulate(design: Path, out: Path) -> None:
@@ -132,8 +136,8 @@ def simulate(design: Path, out: Path) -> None:
 
 
 def distil(model: Path, out: Path, *, overwrite: bool) -> None:
-    laws, ranges, _ = read_model(model)
-    networks = [name for name, law in laws.items() if isinstance(law, GreyBoxCANN)]
+    laws, ranges, origin = read_model(model)
+    networks = [name for name, law in laws.items() if isinstance(layers(law)[-1], GreyBoxCANN)]
     if not networks:
         raise InputError(f"{model}: holds no grey-box law, so there is nothing to distil.")
     if (out / folder.MODEL).exists() and not overwrite:
@@ -141,20 +145,26 @@ def distil(model: Path, out: Path, *, overwrite: bool) -> None:
             f"{out}: holds a {folder.MODEL}. Choose another --out, or add --overwrite."
         )
     for name in networks:
-        student = WhiteBoxCANN(bulk_modulus=laws[name].bulk_modulus)
-        result = distil_law(laws[name], student, ranges.get(name, 2.0))
-        (laws[name],) = result.laws.values()
+        network = layers(laws[name])[-1]
+        student = WhiteBoxCANN(bulk_modulus=network.bulk_modulus)
+        result = distil_law(network, student, ranges.get(name, 2.0))
+        laws[name] = eqx.tree_at(lambda outer: layers(outer)[-1], laws[name], result.model)
         errors = ", ".join(
             f"{it.errors['stress']:.2%} {mode}" for mode, it in result.predictions.items()
         )
         say(f"{name}: {formula(laws[name])}", "bold")
         say(f"  It differs from the network by {errors}.")
-    save(out / folder.MODEL, laws, trained_range=ranges)
+    save(out / folder.MODEL, laws, trained_range=ranges, origin=origin)
     say(f"Wrote {out / folder.MODEL}.")
 
 
 def export(model: Path, format: str, out: Path, *, approximate: bool, overwrite: bool) -> None:
-    written = export_model(model, format, out, approximate=approximate, overwrite=overwrite)
+    with warnings.catch_warnings(record=True) as caught:
+        written = export_model(model, format, out, approximate=approximate, overwrite=overwrite)
+    for warning in caught:
+        terminal.warn(str(warning.message))
+    if (checks := out / CHECKS / format).exists():
+        say(f"{checks} has a one-element job for each material, and femad's forces for it.")
     for path, verdict in written.items():
         say(f"{path}: {verdict}")
 
@@ -163,8 +173,10 @@ def _clocks() -> tuple[float, float]:
     return time.perf_counter(), programs.compile_seconds()
 
 
-def _finish(out: Path, results: Results, started: tuple[float, float]) -> None:
-    terminal.show_results(folder.write_results(out, results))
+def _finish(
+    out: Path, results: Results, started: tuple[float, float], origin: dict | None = None
+) -> None:
+    terminal.show_results(folder.write_results(out, results, origin))
     whole, compiling = (now - then for now, then in zip(_clocks(), started))
     say(f"Took {whole:.1f} s, with {compiling:.1f} s of compiling. Open {out / 'report.html'}.")
     if failed := [name for name, it in results.predictions.items() if it.failure]:

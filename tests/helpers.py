@@ -42,6 +42,25 @@ def built_in_laws(**options):
     }
 
 
+def new_laws():
+    """One of each kind beyond the two invariants, with every term alive."""
+    library = femad.LibraryCANN(
+        weights=[0.1, 0.2, 0.01, 0.1, 0.02, 0.1, 0.01, 0.1], root=0.05, mu=[0.1, 0.02, 0.01]
+    )
+    fibred = {"weights": np.full((2, 4), 0.05), "couplings": [[0.03, 0.2]]}
+    return {
+        "arruda-boyce": femad.ArrudaBoyce(0.4, 3.0),
+        "carroll": femad.Carroll(0.15, 3e-7, 0.1),
+        "ogden": femad.Ogden([0.4, 0.003, 0.01], [1.3, 5.0, -2.0]),
+        "extended-tube": femad.ExtendedTube(0.2, 0.2, 0.09, 0.3),
+        "hyperfoam": femad.Hyperfoam([0.2, 0.02], [4.0, -2.0], [0.1, 0.2]),
+        "holzapfel": femad.HolzapfelGasserOgden(0.1, 0.3, 0.8, [25, -40], 0.1),
+        "library": library,
+        "reinforced": femad.Reinforced(femad.NeoHookean(0.3), [20, 75], **fibred),
+        "compressible": femad.Compressible(femad.NeoHookean(0.3), 2.0, weight=0.2, mu=[0.1, 0, 0]),
+    }
+
+
 def shaken(law, seed, size=1.0):
     rng = np.random.default_rng(seed)
     return jax.tree.map(lambda it: it * rng.normal(1, size, it.shape), law)

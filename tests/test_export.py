@@ -171,7 +171,7 @@ def test_calculix_gives_the_same_reaction(tmp_path, law):
     )
 
 
-@pytest.mark.parametrize("name", ["white-box", "yeoh", "demiray", "mooney-rivlin"])
+@pytest.mark.parametrize("name", ["white-box", "yeoh", "demiray", "mooney-rivlin", "gent"])
 def test_universal_table_parses_back(tmp_path, name):
     (file,) = femad.export(LAWS[name], "abaqus-table", tmp_path)
     total = 0
@@ -179,19 +179,10 @@ def test_universal_table_parses_back(tmp_path, name):
         file, delimiter=",", comments="*", ndmin=2
     ):
         x = w1 * (w0 * (STATES[:, int(invariant) - 1] - 3)) ** kf1
-        total += w2 * {(1, 1): x, (1, 2): np.expm1(x)}[kf0, kf2]
+        total += (
+            w2 * {(1, 1): x, (1, 2): np.expm1(x), (1, 3): -np.log1p(-np.minimum(x, 0.99))}[kf0, kf2]
+        )
     np.testing.assert_allclose(total, energies(LAWS[name]), rtol=1e-12, atol=1e-15)
-
-
-@pytest.mark.parametrize("name", [it for it in LAWS if it != "grey-box"])
-def test_febio_parses_back(tmp_path, name):
-    (file,) = femad.export(shaken(LAWS[name], 0, 0.1), "febio", tmp_path)
-    text = ElementTree.parse(file).find("material[@type='uncoupled hyperelastic']/W").text
-    assert len(text) <= 511 and "log" not in text and "**" not in text
-    energy = sympy.lambdify(sympy.symbols("I1 I2"), sympy.sympify(text, convert_xor=True))
-    np.testing.assert_allclose(
-        energy(*STATES.T), energies(shaken(LAWS[name], 0, 0.1)), rtol=1e-12, atol=1e-14
-    )
 
 
 @pytest.mark.parametrize("name", ["white-box", "gent", "grey-box"])
@@ -230,7 +221,8 @@ def test_a_law_of_the_deformation_gradient_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "format", ["abaqus-uhyper", "abaqus-table", "febio", "calculix", "sympy", "latex"]
+    "format",
+    ["abaqus-uhyper", "abaqus-table", "febio", "calculix", "sympy", "latex", "abaqus", "comsol"],
 )
 def test_names_break_nothing_and_units_and_range_travel_along(tmp_path, format):
     content = json.loads((FIXTURES / "model-v1.json").read_text())

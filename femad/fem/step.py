@@ -149,19 +149,18 @@ class Step(AbstractEquation):
             past = None if self.past is None else self.past._replace(memory=memory)
             return Step(self.body, eqx.combine(weights, rest), self.bc, past, self.settings)
 
+        _, unbalance = jax.linearize(lambda *x: moved(*x).residual(root), *inputs)
+        outcome, follow = jax.linearize(lambda x, *y: moved(*y).outcome(x), root, *inputs)
+
         def along(index: Array, stacks: PyTree) -> PyTree:
             change = jax.tree.map(lambda stack: stack[index], (directions, memories))
-            rhs = -jax.jvp(lambda *x: moved(*x).residual(root), inputs, change)[1]
+            rhs = -unbalance(*change)
             x, left = refine(factors.tangent, factors, rhs, 0 * rhs, _SENSITIVITY_RTOL, fresh=True)
-            motion = jnp.where(equations.fixed, -left, x)
-            slopes = jax.jvp(
-                lambda x, *y: moved(*y).outcome(x), (root, *inputs), (motion, *change)
-            )[1]
+            slopes = follow(jnp.where(equations.fixed, -left, x), *change)
             return jax.tree.map(lambda stack, row: stack.at[index].set(row), stacks, slopes)
 
         rows = len(jax.tree.leaves(directions)[0])
-        shapes = jax.eval_shape(lambda: self.outcome(root))
-        zeros = jax.tree.map(lambda field: jnp.zeros((rows, *field.shape)), shapes)
+        zeros = jax.tree.map(lambda field: jnp.zeros((rows, *field.shape)), outcome)
         return jax.lax.fori_loop(0, count, along, zeros)
 
 

@@ -85,6 +85,11 @@ def read_study(path: str | PathLike[str]) -> Study:
     Returns:
         The study, whose `fit` trains as the file says.
     """
+    return study_for(path, {})
+
+
+def study_for(path: str | PathLike[str], trained: Mapping[str, AbstractLaw]) -> Study:
+    """Read as the `trained` laws need it: a law with history gets the whole record."""
     require_float64()
     path = Path(path)
     spec = read_toml(path, schema.StudySpec)
@@ -107,7 +112,10 @@ def read_study(path: str | PathLike[str]) -> Study:
     }
 
     def involved(material: str | None) -> dict[str, AbstractLaw]:
-        return {material: laws[material]} if material in laws else laws
+        return {
+            name: trained.get(name, laws[name])
+            for name in ([material] if material in laws else laws)
+        }
 
     setups = [
         placed(

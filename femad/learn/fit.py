@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import jax
 import numpy as np
@@ -16,6 +17,7 @@ from femad.learn.infer.discovery import Candidate, Discovery
 from femad.learn.infer.maps import Map
 from femad.learn.infer.phases import with_maps
 from femad.learn.infer.uncertainty import Uncertainty, estimate
+from femad.learn.infer.verdict import Verdict, judge
 from femad.learn.loss import Loss
 from femad.learn.optimise.descent import Optax
 from femad.learn.optimise.levenberg import LevenbergMarquardt
@@ -55,6 +57,11 @@ class Fit:
     candidates: list[Candidate]
     uncertainty: Uncertainty | None
     maps: dict[str, Map] = field(default_factory=dict)
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        """Whether the laws are good, doubtful or poor, and why."""
+        return judge(self.laws, self.predictions, self.trained_range, self.converged)
 
     @property
     def iterations(self) -> int:

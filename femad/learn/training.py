@@ -17,6 +17,7 @@ from femad.learn.optimise.surrogate import Surrogate
 from femad.learn.problem import Evaluation, Losses, Problem
 from femad.models.parameters import Vector
 
+_ROUND_OFF = 1e-7  # of the loss of predicting zero
 _SAME_START = 1e-6  # of the first loss, between a checkpoint and the fit that resumes it
 
 
@@ -85,7 +86,7 @@ class Training:
                     self.history[-1] = pruned.losses
                 allowed = (
                     problem._size * (choice.error * (1 + settings.tolerance)) ** 2
-                    + 10 * search.evidence.floor
+                    + problem._size * _ROUND_OFF
                 )
                 if settings.terms is not None or pruned.loss <= allowed:
                     candidates = [other.candidate(other is choice) for other in search.front]
@@ -139,12 +140,19 @@ class Training:
             abs(loss - first[name]) <= _SAME_START * sum(first.values())
             for name, loss in history[0].items()
         )
+        # The first release drew its steps and phases a little otherwise, and had other states.
+        is_old = "stopped" not in saved
+        same_start |= (
+            is_old
+            and history[0].keys() == first.keys()
+            and 0.5 < sum(history[0].values()) / sum(first.values()) < 2
+        )
         if not same_start or saved["values"].shape != problem._space.start.shape:
             raise InputError("The checkpoint belongs to other data or laws. Start the fit afresh.")
         self.history, states = history, []
         for misfit, knee in zip(problem._training, saved["knees"]):
             misfit.knee = float(knee)
-        for index, run in enumerate(problem._runs):
+        for index, run in enumerate([] if is_old else problem._runs):
             steps = map(State._make, zip(*(saved[f"{field}.{index}"] for field in State._fields)))
             states.append(
                 {step: run.resized(state, padded=True) for step, state in enumerate(steps)}
@@ -152,9 +160,11 @@ class Training:
         memory: Memory = {
             k.removeprefix("memory."): v for k, v in saved.items() if k.startswith("memory.")
         }
-        current = Evaluation(saved["values"], states, history[-1])
-        if "stopped" not in saved:  # in the first release, states could lag behind their values
-            current = problem.evaluate(current.values, current)
+        current = (
+            problem.evaluate(saved["values"])
+            if is_old
+            else Evaluation(saved["values"], states, history[-1])
+        )
         return int(saved["stage"]), Iterate(
             current, memory, bool(saved["converged"]), bool(saved.get("stopped"))
         )

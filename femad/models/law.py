@@ -21,16 +21,14 @@ from femad.models.features import (
     invariants_of,
 )
 from femad.models.response import Part, Past, Response, energy_of
-from femad.models.tensors import Tensor
+from femad.models.tensors import IDENTITY, Tensor
 
 Scalar = Float[Array, ""]
 
 _FOREVER = 1e30  # seconds
 _SOFTEST = 1e-14  # the bulk modulus that stands for none, in shear moduli
-# Closer stretches are moved this far apart for their difference quotient. Its error from
-# curvature and that from round-off are then both about 1e-10.
-_APART = 3e-6
-_SIGNS = np.array([np.eye(3)[a] - np.eye(3)[b] for a, b in PAIRS])
+# For closer stretches the limit replaces a difference quotient. Both are then good to 1e-10.
+_CLOSE = 3e-6
 
 
 def optional_bulk_modulus(value: ScalarLike | None) -> Scalar | None:
@@ -291,13 +289,19 @@ def stretch_part(
 
     def with_turning(values: Float[Array, "6"], _: None) -> Scalar:
         """A shear `e` between two axes adds `e^2 (W_a - W_b) / (c_a - c_b)`, to second order."""
-        held = jax.lax.stop_gradient(values[:3])
-        pairs = (_SIGNS != 0).astype(float)
-        middle = jnp.sum(pairs * held[None], axis=1) / 2
-        half = jnp.maximum(jnp.abs(jnp.sum(_SIGNS * held[None], axis=1)) / 2, _APART * middle)
-        apart = jnp.where(_SIGNS == 0, held[None], middle[:, None] + _SIGNS * half[:, None])
-        gaps = jnp.sum(jax.vmap(jax.grad(of_squares))(apart) * _SIGNS, axis=1)
-        return of_squares(values[:3]) + jnp.sum(gaps / (2 * half) * values[3:] ** 2)
+        c = jax.lax.stop_gradient(values[:3])
+        if separable:
+            slopes, bends = jax.jvp(jax.grad(of_squares), (c,), (jnp.ones(3),))
+            limits = [(bends[a] + bends[b]) / 2 for a, b in PAIRS]
+        else:
+            slopes, H = jax.grad(of_squares)(c), jax.hessian(of_squares)(c)
+            limits = [(H[a, a] + H[b, b]) / 2 - H[a, b] for a, b in PAIRS]
+        energy = of_squares(values[:3])
+        for (a, b), limit, shear in zip(PAIRS, limits, values[3:]):
+            close = jnp.abs(c[a] - c[b]) < _CLOSE * c[a]
+            quotient = (slopes[a] - slopes[b]) / jnp.where(close, 1.0, c[a] - c[b])
+            energy += jnp.where(close, limit, quotient) * shear**2
+        return energy
 
     if aligned:
         return Part(Principal(split, turning=False), lambda x, _: of_squares(x), separable)
@@ -313,6 +317,17 @@ def shear_modulus_of(energy: Callable[[Float[Array, "3 3"]], Scalar]) -> Scalar:
         return energy(jnp.eye(3).at[(0, 1, 0), (1, 2, 2)].set(amounts))
 
     return jnp.trace(jax.hessian(sheared)(jnp.zeros(3))) / 3
+
+
+def bulk_modulus_of(law: AbstractLaw) -> float | None:
+    """At rest and relaxed. None is incompressible."""
+    if law._bulk is None:
+        return None
+
+    def swollen(J: Scalar) -> Scalar:
+        return energy_of(law._parts(None, True), Kinematics(jnp.cbrt(J) * IDENTITY, IDENTITY))[0]
+
+    return float(law._bulk + jax.jit(jax.jacfwd(jax.jacfwd(swollen)))(1.0))
 
 
 def has_history(law: AbstractLaw) -> bool:

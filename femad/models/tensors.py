@@ -97,8 +97,8 @@ def eigenvectors(A: Float[Array, "3 3 points"]) -> Float[Array, "3 3 points"]:
         (aa, bb, cc, ab, bc, ca), (a, b, c) = carry
         gap = bb - aa
         spread = jnp.abs(gap) + jnp.sqrt(gap**2 + 4 * ab**2) + 1e-100
-        tan = jnp.where(gap < 0, -2.0, 2.0) * ab / spread
-        cos = 1 / jnp.sqrt(1 + tan**2)
+        tan = keep(lambda: jnp.where(gap < 0, -2.0, 2.0) * ab / spread)
+        cos = keep(lambda: 1 / jnp.sqrt(1 + tan**2))
         sin = tan * cos
         entries = bb + tan * ab, cc, aa - tan * ab, sin * ca + cos * bc, cos * ca - sin * bc, 0 * ab
         return entries, (sin[None] * a + cos[None] * b, c, cos[None] * a - sin[None] * b)

@@ -1,11 +1,21 @@
 """The folder of results."""
 
+import csv
+import hashlib
+import io
+import secrets
+import shutil
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from femad._errors import InputError
-from femad._files import write_json, write_text
+from femad._files import safe_names, write_json, write_text
+from femad.learn.experiments import Specimen
 from femad.models.files import save
 from femad.output.metrics import metrics
 from femad.output.report.page import render
@@ -13,7 +23,7 @@ from femad.output.results import Results
 from femad.output.vtu import write_fields
 
 MODEL, CHECKPOINT = "model.json", "checkpoint.npz"
-_DERIVED = ("metrics.json", "report.html", "fields")
+_DERIVED = ("metrics.json", "report.html", "fields", "phases")
 
 
 def claim(out: Path, *, overwrite: bool, resume: bool = False) -> None:
@@ -39,14 +49,21 @@ def claim(out: Path, *, overwrite: bool, resume: bool = False) -> None:
         ) from None
 
 
-def write_results(out: Path, results: Results) -> dict[str, Any]:
+def write_results(
+    out: Path, results: Results, origin: dict[str, Any] | None = None
+) -> dict[str, Any]:
     """All is made in a scratch folder first, so old and new results never stand side by side."""
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=out) as name:
-        scratch = Path(name)
-        save(scratch / MODEL, results.laws, trained_range=results.trained_range)
+    with _scratch(out) as scratch:
         if not (out / MODEL).exists():  # the laws are safe, whatever happens to the figures
             save(out / MODEL, results.laws, trained_range=results.trained_range)
         content = metrics(results)
+        save(
+            scratch / MODEL,
+            results.laws,
+            trained_range=results.trained_range,
+            origin=origin or _origin(results),
+        )
+        _write_phases(scratch / "phases", results)
         write_json(scratch / "metrics.json", content)
         write_fields(scratch / "fields", results)
         write_text(scratch / "report.html", render(results, content))
@@ -60,6 +77,7 @@ def write_results(out: Path, results: Results) -> dict[str, Any]:
         for new in [
             scratch / MODEL,
             *scratch.glob("fields/*"),
+            *scratch.glob("phases/*"),
             scratch / "report.html",
             scratch / "metrics.json",
         ]:
@@ -67,3 +85,45 @@ def write_results(out: Path, results: Results) -> dict[str, Any]:
             new.replace(target)
     (out / CHECKPOINT).unlink(missing_ok=True)
     return content
+
+
+@contextmanager
+def _scratch(out: Path) -> Iterator[Path]:
+    """A plain folder. On Windows, what `mkdtemp` holds stays closed to other users when moved."""
+    (folder := out / f".partial-{secrets.token_hex(4)}").mkdir()
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _origin(results: Results) -> dict[str, Any]:
+    """The verdict, and each experiment with a digest of its measured values."""
+    data = {}
+    for name, prediction in results.predictions.items():
+        measured = b"".join(
+            np.ascontiguousarray(own).tobytes() for _, own, _ in prediction._measured
+        )
+        data[name] = {
+            "role": prediction.experiment.role,
+            "sha256": hashlib.sha256(measured).hexdigest(),
+        }
+    study = results.study.path.name if results.study else None
+    return {"study": study, "data": data, "verdict": results.verdict.grade}
+
+
+def _write_phases(folder: Path, results: Results) -> None:
+    """A row for each cell, in the DIC files' coordinates, so that a study can read them back."""
+    labels = safe_names(results.predictions)
+    for name, found in results.maps.items():
+        specimen, setup = results.predictions[name].experiment, results.setup(name)
+        if found.phases is None or not isinstance(specimen, Specimen):
+            continue
+        centres = np.asarray(specimen.mesh.points)[np.asarray(specimen.mesh.cells), :2].mean(axis=1)
+        centres = setup.dic.to_files(centres) if setup and setup.dic else centres
+        # A spreadsheet would run a name that starts like a formula.
+        names = ["'" * own.startswith(("=", "+", "-", "@")) + own for own in found.phases]
+        text = io.StringIO()
+        rows = [(f"{x:.8g}", f"{y:.8g}", own) for (x, y), own in zip(centres, names)]
+        csv.writer(text, lineterminator="\n").writerows([("x", "y", "material"), *rows])
+        write_text(folder / f"{labels[name]}.csv", text.getvalue())

@@ -1,13 +1,17 @@
 """`metrics.json`, and the plain words that the report and the terminal share."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from femad.learn.experiments import Curve
+from femad.learn.infer import stability
 from femad.learn.predict import relative_error
-from femad.models.coverage import TESTS, describe
+from femad.models.coverage import TESTS, describe, largest_stretch
 from femad.models.files import UNITS, kind_of
+from femad.models.law import bulk_modulus_of
+from femad.models.laws.wrapper import layers
 from femad.output.results import Results
 from femad.output.symbolic import formula
 
@@ -19,6 +23,8 @@ COLUMNS = {
     "stretch_error": "Stretch",
     "path_error": "Path",
     "stress_error": "Stress",
+    "lateral_error": "Lateral strain",
+    "thinning_error": "Thinning",
     "median_displacement_error": "Median displacement",
     "median_stretch_error": "Median stretch",
 }
@@ -32,6 +38,8 @@ def metrics(results: Results) -> dict[str, Any]:
         "format": FORMAT,
         "version": VERSION,
         "units": UNITS,
+        "verdict": results.verdict.grade,
+        "verdict_reasons": results.verdict.reasons,
         "specimens": {},
         "curves": {},
     }
@@ -48,6 +56,11 @@ def metrics(results: Results) -> dict[str, Any]:
                 entry[f"median_{kind}_error"] = (
                     np.median(ratios) if (ratios := pair.pointwise).size else None
                 )
+        entry |= {"r2": prediction.r2} if is_curve else {}
+        if found := results.maps.get(name):
+            entry["map"] = {
+                key: getattr(found, key) for key in ("held_out_error", "uniform_error", "weight")
+            }
         if bands and name in bands.forces:
             entry["force_band"] = dict(zip(("low", "high"), bands.forces[name]))
         entry |= {"outside_trained_range": results.outside[name], "failure": prediction.failure}
@@ -56,13 +69,16 @@ def metrics(results: Results) -> dict[str, Any]:
     content["materials"] = {}
     for name, law in results.laws.items():
         entry = {
-            "law": kind_of(law),
+            "law": kind_of(layers(law)[-1]),
             "formula": formula(law),
             "shear_modulus": float(law.shear_modulus),
+            "bulk_modulus": bulk_modulus_of(law),
+            "fibres": np.asarray(law._fibres),
+            "stability": stability.describe(stability.instabilities(law)),
         }
         entry["trained_range"] = limits = results.trained_range.get(name)
         if bands and limits and name in bands.parameters:
-            stretches = np.linspace(1, max(limits.values()), 11)
+            stretches = np.linspace(1, largest_stretch(limits), 11)
             entry["intervals"] = bands.parameters[name]
             entry["stress_bands"] = {
                 mode: dict(
@@ -84,7 +100,7 @@ def metrics(results: Results) -> dict[str, Any]:
             "candidates": candidates,
         }
     content["warnings"] = _warnings(results)
-    content["findings"] = bands.findings if bands else []
+    content["findings"] = [*(bands.findings if bands else []), *_of_maps(results)]
     return _plain(content)
 
 
@@ -136,6 +152,17 @@ def _warnings(results: Results) -> list[str]:
         for warning in notes.warnings:
             sources.setdefault(warning, []).append(f'"{name}"')
     return warnings + [f"{', '.join(names)}: {warning}" for warning, names in sources.items()]
+
+
+def _of_maps(results: Results) -> Iterator[str]:
+    for name, found in results.maps.items():
+        errors = (
+            f"{found.held_out_error:.2%}, against {found.uniform_error:.2%} for a uniform specimen"
+        )
+        if found.phases is not None and len(set(found.phases)) == 1:
+            yield f'"{name}": no inclusion was found. It is all of "{found.phases[0]}".'
+        else:
+            yield f'"{name}": on points that the map never saw, its error is {errors}.'
 
 
 def _plain(value: Any) -> Any:

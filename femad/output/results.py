@@ -6,13 +6,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from femad.lab.dic import local_fits
+from femad.lab.specimen import Setup
 from femad.lab.study import Study
 from femad.learn import surface
 from femad.learn.experiments import Specimen
 from femad.learn.fit import Fit
+from femad.learn.infer.maps import Map
+from femad.learn.infer.verdict import Verdict, judge
 from femad.learn.observations import Displacements
 from femad.learn.predict import Prediction
 from femad.models.coverage import Range
@@ -71,9 +73,20 @@ class Results:
             name: it.outside(self.trained_range) > OUTSIDE for name, it in self.predictions.items()
         }
 
-    def travel(self, name: str) -> Float[np.ndarray, " steps"] | None:
-        prepared = self.study._prepared.get(name) if self.study else None
-        return prepared.travel if prepared else None
+    @cached_property
+    def verdict(self) -> Verdict:
+        return (
+            self.fit.verdict
+            if self.fit
+            else judge(self.laws, self.predictions, self.trained_range, None)
+        )
+
+    @property
+    def maps(self) -> Mapping[str, Map]:
+        return self.fit.maps if self.fit else {}
+
+    def setup(self, name: str) -> Setup | None:
+        return self.study.setups.get(name) if self.study else None
 
     def _compare(self, name: str, prediction: Prediction) -> Comparison | None:
         specimen = prediction.experiment
@@ -83,7 +96,7 @@ class Results:
         if seen is None:
             return None
         points, measured = seen.points, seen.measured
-        if self.study is not None and (dic := self.study._prepared[name].dic) is not None:
+        if (setup := self.setup(name)) and (dic := setup.dic) is not None:
             points, measured = dic.points, dic.displacements
         at = surface.locate(specimen.mesh, points)
         shares = surface.interpolation(at)
@@ -98,5 +111,6 @@ class Results:
         both = local_fits.stretches(
             points, np.stack([predicted, measured], axis=1).reshape(-1, *points.shape)
         )
-        axis = int(np.argmax(np.nanstd(measured[-1], axis=0)))
+        farthest = np.argmax(np.nansum(measured**2, axis=(1, 2)))
+        axis = int(np.argmax(np.nanstd(measured[farthest], axis=0)))
         return Comparison(points, Pair(predicted, measured), Pair(both[::2], both[1::2]), axis)

@@ -1,172 +1,208 @@
-"""Any invariant law as a SymPy expression, by running its traced energy on symbols."""
+"""Any law as a SymPy expression, and taken apart into what other solvers know."""
 
-import operator
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import sympy
-from jax.extend.core import Literal
 
 from femad._errors import InputError
+from femad.models import features
 from femad.models.files import kind_of
-from femad.models.law import AbstractInvariantLaw, AbstractLaw
+from femad.models.law import AbstractLaw
 from femad.models.laws.grey_box import GreyBoxCANN
+from femad.models.laws.history import Mullins, Relaxing
+from femad.models.laws.wrapper import layers
+from femad.output.tracing import Exponential, PowerTerm, Ramp, Softplus, on_symbols
 
 I1, I2, J = sympy.symbols("I1 I2 J")
 # SymPy would multiply out `c * (I1 - 3)`, so the shifted invariants are symbols of their own.
 A, B = sympy.Symbol("(I1 - 3)"), sympy.Symbol("(I2 - 3)")
+ISOCHORIC, PLAIN = sympy.symbols("l1:4", positive=True), sympy.symbols("L1:4", positive=True)
+
+_LEAST_EXPONENT = 1e-4  # other solvers divide by it
 
 
-class Softplus(sympy.Function):
-    """`log(1 + exp(x))`"""
+class Strain(NamedTuple):
+    """A fibre invariant less its value at rest."""
+
+    kind: int  # 4, 5 or 8
+    families: tuple[int, int]  # counted from zero
+    rest: float
+
+    @property
+    def invariant(self) -> sympy.Symbol:
+        return sympy.Symbol(
+            f"I{self.kind}_" + "".join(str(k + 1) for k in sorted({*self.families}))
+        )
+
+    @property
+    def symbol(self) -> sympy.Symbol:
+        shift = f"{'-' if self.rest > 0 else '+'} {abs(self.rest):.15g}"
+        return (
+            sympy.Symbol(f"({self.invariant} {shift})")
+            if abs(self.rest) > 1e-15
+            else self.invariant
+        )
 
 
-class Exponential(sympy.Function):
-    """`exp(x) - 1`"""
+class Anatomy(NamedTuple):
+    """A law's relaxed energy, by kinds of term."""
 
-    @classmethod
-    def eval(cls, x: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return sympy.S.Zero if x.is_zero else None
+    matrix: Any  # in A and B, and in the stretches where they make no Ogden term
+    ogden: list[tuple[float, float]]  # each mu and alpha
+    foam: list[tuple[float, float]]  # the same, in the plain stretches
+    volume: list[tuple[float, float]]  # each weight and exponent of a `PowerTerm` in J
+    fibres: Any  # in the symbols of `strains`, and in A if they are dispersed
+    strains: dict[sympy.Symbol, Strain]
+    directions: np.ndarray
+    bulk: float | None
+    prony: list[tuple[float, float]]  # each g and tau
+    mullins: tuple[float, float, float] | None  # r, m and beta
+
+    @property
+    def energy(self) -> Any:
+        terms = [self.matrix, self.fibres, *(w * PowerTerm(b, J) for w, b in self.volume)]
+        for own, stretches in ((self.ogden, ISOCHORIC), (self.foam, PLAIN)):
+            for mu, alpha in own:
+                volume = alpha * sympy.log(J) if stretches is PLAIN else 0
+                powers = sum(stretch**alpha for stretch in stretches) - 3 - volume
+                terms.append(sympy.Mul(2 * mu / alpha**2, powers, evaluate=False))
+        return sympy.Add(*terms, (self.bulk or 0) / 2 * (J - 1) ** 2)
+
+    def has(self, *kinds: str) -> bool:
+        return any(getattr(self, kind) not in ([], None, 0) for kind in kinds)
 
 
-_NAMED = {"softplus": Softplus, "exponential": Exponential}
-_ELEMENTWISE: dict[str, Callable] = {
-    "add": operator.add,
-    "sub": operator.sub,
-    "mul": operator.mul,
-    "div": operator.truediv,
-    "neg": operator.neg,
-    "pow": operator.pow,
-    "max": sympy.Max,
-    "min": sympy.Min,
-    "abs": lambda x: sympy.Max(x, -x),
-    "square": lambda x: x**2,
-    "rsqrt": lambda x: 1 / sympy.sqrt(x),
-    "cbrt": sympy.cbrt,
-    "log1p": lambda x: sympy.log(1 + x),
-    "expm1": lambda x: sympy.exp(x) - 1,
-    "logistic": lambda x: 1 / (1 + sympy.exp(-x)),
-    **{
-        name: getattr(sympy, name)
-        for name in ("exp", "log", "sqrt", "tanh", "sinh", "cosh", "atan")
-    },
-    **dict.fromkeys(("convert_element_type", "copy", "copy_p"), lambda x: x),
-}
-_REARRANGING = (
-    "broadcast_in_dim",
-    "reshape",
-    "squeeze",
-    "slice",
-    "transpose",
-    "concatenate",
-    "stack",
-)
+def anatomy(law: AbstractLaw) -> Anatomy:
+    *wrappers, core = layers(law)
+    if any(isinstance(part.features, features.Components) for part in law._parts(None)):
+        raise InputError(
+            f"{kind_of(core)} is written in F, and only a law of the invariants, the stretches "
+            "and the fibres can be exported."
+        )
+    directions, strains = np.asarray(law._fibres), {}
+    total = sum(
+        on_symbols(
+            lambda x, part=part: part.energy(x, None), _symbols(part.features, directions, strains)
+        )
+        for part in law._parts(None, True)
+    )
+    powers: dict[Any, list[tuple[float, float]]] = {ISOCHORIC[0]: [], PLAIN[0]: [], J: []}
+    matrix = fibres = sympy.S.Zero
+    for term in sympy.Add.make_args(total):
+        weight, rest = term.as_coeff_Mul()
+        if isinstance(rest, PowerTerm):
+            exponent = float(
+                np.copysign(max(abs(float(rest.args[0])), _LEAST_EXPONENT), float(rest.args[0]))
+            )
+            powers.get(rest.args[1], []).append((float(weight), exponent))
+        elif term.free_symbols & strains.keys():
+            fibres += term
+        else:
+            matrix += term
+    if matrix.has(ISOCHORIC[2]):
+        in_invariants = matrix.xreplace(
+            {ISOCHORIC[2] ** 2: A + 3 - ISOCHORIC[0] ** 2 - ISOCHORIC[1] ** 2}
+        )
+        matrix = matrix if in_invariants.has(*ISOCHORIC) else in_invariants
+    prony, mullins = [], None
+    for layer in wrappers:
+        if isinstance(layer, Relaxing):
+            if prony:
+                raise InputError("Two Prony series, one inside the other, can't be exported.")
+            prony = [(abs(float(g)), float(tau)) for g, tau in zip(layer.weights, layer.times) if g]
+        if isinstance(layer, Mullins):
+            mullins = float(layer.r), float(layer.m), float(layer.beta)
+    bulk = None if law._bulk is None else float(law._bulk)
+    used = {symbol: own for symbol, own in strains.items() if fibres.has(symbol)}
+    return Anatomy(matrix, *powers.values(), fibres, used, directions, bulk, prony, mullins)
+
+
+def _symbols(own: features.AbstractFeatures, directions: np.ndarray, strains: dict) -> list[Any]:
+    if isinstance(own, features.Joined):
+        return [symbol for each in own.sets for symbol in _symbols(each, directions, strains)]
+    if isinstance(own, features.Principal):
+        return [stretch**2 for stretch in (ISOCHORIC if own.isochoric else PLAIN)]
+    if not isinstance(own, features.Fibres | features.FibreShears):
+        return [J] if isinstance(own, features.Volume) else [A + 3, B + 3]
+    family = range(len(directions))
+    if len(own.directions) < len(directions):
+        family = np.argmax(np.asarray(own.directions) @ directions.T, axis=1).tolist()
+    if isinstance(own, features.Fibres):
+        found = [
+            Strain(4 if a == b else 8, (family[a], family[b]), float(rest))
+            for (a, b), rest in zip(own.pairs, own.rest)
+        ]
+    else:
+        found = [Strain(5, (a, a), 1.0) for a in family]
+    strains |= {strain.symbol: strain for strain in found}
+    return [strain.symbol + (1 if strain.rest == 1 else strain.rest) for strain in found]
 
 
 def to_sympy(law: AbstractLaw) -> sympy.Expr:
-    """The energy in the isochoric invariants `I1`, `I2`, and in `J` if the law is compressible."""
-    return with_volume(law, plain(shifted_energy(law)).xreplace({A: I1 - 3, B: I2 - 3}))
+    """A law's energy as an expression. Of a law with history, it is that of a first, slow loading.
+
+    Args:
+        law: Any but one that is written in F.
+
+    Returns:
+        The energy in the isochoric invariants `I1`, `I2`, `I4_1`, `I5_1`, `I8_12` and so on,
+        the isochoric stretches `l1` to `l3`, the plain ones `L1` to `L3`, and `J`.
+    """
+    found = anatomy(law)
+    names = {symbol: own.invariant - own.rest for symbol, own in found.strains.items()}
+    names |= {stretch: sympy.Symbol(stretch.name) for stretch in (*ISOCHORIC, *PLAIN)}
+    return plain(found.energy).xreplace({A: I1 - 3, B: I2 - 3} | names)
 
 
 def formula(law: AbstractLaw) -> str:
-    """The law on one line, with its unit."""
-    if isinstance(law, GreyBoxCANN):
-        widths = "-".join(str(len(bias)) for bias in law.biases)
-        return (
-            f"a 2-{widths}-1 softplus network, with a shear modulus of "
-            f"{float(law.shear_modulus):.4g} MPa"
-        )
+    """A law in words that fit on one line.
+
+    Args:
+        law: Any law.
+
+    Returns:
+        Its energy with the unit, then its fibres and history. A network is only described.
+    """
+    core, modulus = layers(law)[-1], f"with a shear modulus of {float(law.shear_modulus):.4g} MPa"
     try:
-        energy = with_volume(law, shifted_energy(law))
+        if isinstance(core, GreyBoxCANN):
+            widths = "-".join(str(len(bias)) for bias in core.biases)
+            text = f"a 2-{widths}-1 softplus network, {modulus}"
+        else:
+            text = f"psi = {_short(anatomy(law).energy)}  [MPa]"
     except InputError:
-        return f"{kind_of(law)}, with a shear modulus of {float(law.shear_modulus):.4g} MPa"
-    energy = energy.xreplace({it: sympy.Float(it, 4) for it in energy.atoms(sympy.Float)})
+        text = f"{kind_of(core)}, {modulus}"
+    for index, (x, y, z) in enumerate(np.asarray(law._fibres), 1):
+        angle = f"at {round(np.degrees(np.arctan2(y, x)), 1) % 180:.1f} degrees"
+        text += f"; fibre {index} " + (
+            angle if abs(z) < 1e-9 else f"along [{x:.3g}, {y:.3g}, {z:.3g}]"
+        )
+    for layer in layers(law)[::-1]:
+        if isinstance(layer, Mullins):
+            text += f"; Mullins r = {layer.r:.4g}, m = {layer.m:.4g} MPa, beta = {layer.beta:.4g}"
+        if isinstance(layer, Relaxing):
+            terms = [f"{g:.4g} at {tau:.4g} s" for g, tau in zip(layer.weights, layer.times) if g]
+            text += f"; relaxes by g = {', '.join(terms)}" * bool(terms)
+    return text
+
+
+def _short(energy: Any) -> str:
+    energy = energy.replace(PowerTerm, _power_term)
+    energy = energy.xreplace({x: sympy.Float(x, 4) for x in energy.atoms(sympy.Float)})
+    energy = energy.replace(
+        Ramp, lambda x: sympy.Symbol(f"max({str(x).strip('()') if x.is_Symbol else x}, 0)")
+    )
     text = str(energy.replace(Exponential, lambda x: sympy.Symbol(f"(exp({x}) - 1)")))
-    return "psi = " + text.replace("**", "^").replace("*", " ") + "  [MPa]"
+    return text.replace("**", "^").replace("*", " ")
 
 
 def plain(energy: Any) -> Any:
     """With only SymPy's own functions."""
-    energy = energy.replace(Exponential, lambda x: sympy.exp(x) - 1)
+    energy = energy.replace(Exponential, lambda x: sympy.exp(x) - 1).replace(PowerTerm, _power_term)
+    energy = energy.replace(Ramp, lambda x: sympy.Max(x, 0))
     return energy.replace(Softplus, lambda x: sympy.log(1 + sympy.exp(x, evaluate=False)))
 
 
-def with_volume(law: AbstractLaw, energy: Any) -> Any:
-    return (
-        energy if law.bulk_modulus is None else energy + float(law.bulk_modulus) / 2 * (J - 1) ** 2
-    )
-
-
-def shifted_energy(law: AbstractLaw) -> Any:
-    """The energy of a change of shape, in `A` and `B`."""
-    if not isinstance(law, AbstractInvariantLaw):
-        raise InputError(
-            f"{kind_of(law)} is written in F, and only a law of the invariants can be exported."
-        )
-    traced = jax.make_jaxpr(lambda first, second: law.invariant_energy(first, second))(3.0, 3.0)
-    (energy,) = _run(traced, [np.array(A + 3, dtype=object), np.array(B + 3, dtype=object)])
-    return _symbols(energy).item()
-
-
-def _run(closed: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
-    jaxpr = closed.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], map(np.asarray, [*closed.consts, *inputs])))
-
-    def read(atom: Any) -> np.ndarray:
-        return np.asarray(atom.val) if isinstance(atom, Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        results = _apply(equation, [read(atom) for atom in equation.invars])
-        known |= zip(equation.outvars, map(np.asarray, results))
-    return [read(atom) for atom in jaxpr.outvars]
-
-
-def _apply(equation: Any, values: list[np.ndarray]) -> list[Any]:
-    primitive, settings = equation.primitive, equation.params
-    symbolic = any(value.dtype == object for value in values)
-    if (
-        inner := settings.get("call_jaxpr", settings.get("jaxpr"))
-    ) is not None and primitive.name != "scan":
-        if symbolic and settings.get("name") in _NAMED:
-            return [_each(_NAMED[settings["name"]], *values)]
-        return _run(inner, values)
-    if not symbolic:
-        results = primitive.bind(*values, **settings)
-        return results if primitive.multiple_results else [results]
-    if primitive.name in _ELEMENTWISE:
-        return [_each(_ELEMENTWISE[primitive.name], *values)]
-    if primitive.name == "integer_pow":
-        return [_each(lambda x: x ** settings["y"], *values)]
-    if primitive.name == "reduce_sum":
-        return [np.array(values[0].sum(axis=tuple(settings["axes"])), dtype=object)]
-    if primitive.name == "dot_general" and not any(settings["dimension_numbers"][1]):
-        return [np.tensordot(*map(_symbols, values), axes=settings["dimension_numbers"][0])]
-    if primitive.name in _REARRANGING:  # let JAX move the indices, and follow them
-        pool = np.concatenate([_symbols(value).ravel() for value in values])
-        parts = np.split(
-            np.arange(float(len(pool))), np.cumsum([value.size for value in values])[:-1]
-        )
-        moved = primitive.bind(
-            *(part.reshape(it.shape) for part, it in zip(parts, values)), **settings
-        )
-        return [np.array(pool[np.asarray(moved).astype(int)], dtype=object)]
-    raise InputError(
-        f'The law uses "{primitive.name}", which has no formula here. '
-        "Write it with arithmetic, exp, log, tanh and maximum."
-    )
-
-
-def _each(function: Callable, *values: np.ndarray) -> np.ndarray:
-    return np.array(np.frompyfunc(function, len(values), 1)(*map(_symbols, values)), dtype=object)
-
-
-def _symbols(values: np.ndarray) -> np.ndarray:
-    def exact(number: float) -> Any:
-        number = float(number)
-        return sympy.Integer(int(number)) if number.is_integer() else sympy.Float(number, 17)
-
-    if values.dtype == object:
-        return values
-    return np.array(np.frompyfunc(exact, 1, 1)(values), dtype=object)
+def _power_term(exponent: Any, base: Any) -> Any:
+    return 2 / exponent**2 * (base**exponent - 1 - exponent * sympy.log(base))

@@ -75,10 +75,15 @@ def show_results(content: dict[str, Any]) -> None:
     for name, material in content["materials"].items():
         say(f"{name}: {material['formula']}", "bold")
         say(f"  Trained range: {describe(material['trained_range'])}.")
+        say(f"  {material['stability']}")
     for finding in content["findings"]:
         say(finding)
     for warning in content["warnings"]:
         warn(warning)
+    colour = {"good": "green", "doubtful": "yellow", "poor": "red"}[content["verdict"]]
+    say(f"Verdict: {content['verdict']}.", f"bold {colour}")
+    for reason in content["verdict_reasons"]:
+        say(f"  {'Warning: ' * (content['verdict'] != 'good')}{reason}")
 
 
 def show_recovery(

@@ -1,16 +1,24 @@
 """Fields for ParaView: a VTU file for each load step, and a PVD file that lists them."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 
 import jax
 import meshio
 import numpy as np
+from jaxtyping import Array
 
 from femad._files import atomic, safe_names, write_text
-from femad.fem.elements.fields import evaluate
-from femad.fem.mesh.mesh import phase_labels
+from femad.fem.elements.fields import Fields, fields_at
+from femad.fem.elements.material import Filling, laws_in
+from femad.fem.mesh.mesh import Mesh, phase_labels
+from femad.fem.solve import intervals_of, without_names
+from femad.fem.step import State
 from femad.learn.experiments import Specimen, materials_of
+from femad.learn.forward.programs import Program
+from femad.learn.forward.runs import Laws
+from femad.models.response import Past
 from femad.output.results import Results
 
 
@@ -26,11 +34,15 @@ def write_fields(folder: Path, results: Results) -> None:
         material = sum(index * (phases == it).mean(axis=1) for index, it in enumerate(results.laws))
         root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
         listing = ElementTree.SubElement(root, "Collection")
-        for step in np.flatnonzero(np.isfinite(states.pressure).all(axis=1)):
-            state = jax.tree.map(lambda field, step=step: field[step], states)
-            fields = jax.device_get(
-                evaluate(mesh, {it: results.laws[it] for it in materials}, state)
+        laws = {own: results.laws[own] for own in materials}
+        stresses = _fields(specimen, laws, states)
+        maps = {}
+        if found := results.maps.get(name):
+            maps = {"stiffness": found.stiffness} | (
+                {} if found.doubt is None else {"doubt": found.doubt}
             )
+        for step, fields in zip(np.flatnonzero(np.isfinite(states.pressure).all(axis=1)), stresses):
+            state = jax.tree.map(lambda field, step=step: field[step], states)
             invariants = fields.invariants.mean(axis=1)
             cell_data = {
                 "pressure": state.pressure,
@@ -39,6 +51,7 @@ def write_fields(folder: Path, results: Results) -> None:
                 "I1": invariants[:, 0],
                 "I2": invariants[:, 1],
                 "material": material,
+                **maps,
             }
             grid = meshio.Mesh(
                 np.asarray(mesh.points),
@@ -53,3 +66,22 @@ def write_fields(folder: Path, results: Results) -> None:
         write_text(
             folder / f"{labels[name]}.pvd", ElementTree.tostring(root, encoding="unicode") + "\n"
         )
+
+
+def _fields(specimen: Specimen, laws: Laws, states: State) -> Iterator[Fields]:
+    """At each step that was solved. A history is replayed from the displacements."""
+    mesh = without_names(specimen.mesh)
+    intervals = intervals_of(specimen.time, specimen.steps, list(laws_in(mesh, laws).values()))
+    memory = None if intervals is None else Filling(mesh, laws).rest()
+    for step in np.flatnonzero(np.isfinite(states.pressure).all(axis=1)):
+        past = None if intervals is None else Past(memory, np.asarray(intervals[step]))  # pyright: ignore[reportArgumentType]
+        memory, *fields = _step(mesh, laws, states.displacement[step], states.pressure[step], past)
+        yield Fields(*jax.device_get(fields))
+
+
+@Program
+def _step(
+    mesh: Mesh, laws: Laws, displacement: Array, pressure: Array, past: Past | None
+) -> tuple[Array, ...]:
+    fields, F = fields_at(mesh, laws, displacement, pressure, past)
+    return pressure if past is None else Filling(mesh, laws).remember(F, past), *fields

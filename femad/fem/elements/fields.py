@@ -80,10 +80,17 @@ def _evaluate(mesh: Mesh, model: Model, *fields: Any) -> Fields:
     displacement, pressure, history = fields
     if pressure.ndim > 1:
         return jax.lax.map(lambda step: _evaluate(mesh, model, *step), fields)
+    # A further step that takes no time and goes nowhere has the stress of the last one.
+    past = None if history is None else Past(history.T.reshape(history.shape[2], -1), jnp.zeros(()))
+    return fields_at(mesh, model, displacement, pressure, past)[0]
+
+
+def fields_at(
+    mesh: Mesh, model: Model, displacement: Array, pressure: Array, past: Past | None
+) -> tuple[Fields, Tensor]:
+    """At the end of a step, and with the deformation gradients as the laws see them."""
     F = deformation_gradients(mesh, displacement)
     motion, points = Kinematics(F.reshape(3, 3, -1)), F.shape[2:]
-    # A further step that takes no time and goes nowhere has the stress of the last one.
-    past = None if history is None else Past(history.T.reshape(-1, len(motion.J)), jnp.zeros(()))
     response = Filling(mesh, model).respond(motion, jnp.tile(pressure, points[0]), past)
     stress = product(response.stress(), transpose(motion.F)) / motion.J[None, None]
     invariants = seen(Invariants(), motion).values.reshape(2, *points).T
@@ -93,7 +100,7 @@ def _evaluate(mesh: Mesh, model: Model, *fields: Any) -> Fields:
         F = F @ mesh._frames.swapaxes(1, 2)[:, None]
     front = Fields(F, stress, largest_stretch(F), invariants)
     if not mesh.mirror:
-        return front
+        return front, motion.F
     flip = (REFLECTION.T @ REFLECTION)[None, None]
     back = front._replace(deformation=flip * F, stress=flip * stress)
-    return jax.tree.map(lambda *faces: jnp.concatenate(faces, axis=1), back, front)
+    return jax.tree.map(lambda *faces: jnp.concatenate(faces, axis=1), back, front), motion.F

@@ -16,11 +16,11 @@ import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Array
 
-_API_MAJOR, _METADATA, _EXECUTE = 0, 1, 3
+_API_MAJOR, _METADATA, _EXECUTE, _INTERNAL = 0, 1, 3, 13
 _DTYPES = {1: np.bool_, 4: np.int32, 5: np.int64, 12: np.float64}
 
 Function = Callable[..., None]
-"""It takes the result's array, which it fills, and then the arguments. It must not raise."""
+"""It takes the result's array, which it fills, and then the arguments."""
 
 TARGETS: list[str] = []
 _alive: list[Any] = []
@@ -33,7 +33,13 @@ def _struct(**fields: Any) -> type[Structure]:
 _Version = _struct(extension=c_void_p, major=c_int, minor=c_int)
 _Metadata = _struct(version=_Version, traits=c_uint32)
 _Extension = _struct(type=c_int, next=c_void_p, metadata=POINTER(_Metadata))
-_Api = _struct(extension=c_void_p, version=_Version)
+_Error = _struct(extension=c_void_p, message=ctypes.c_char_p, code=c_int)
+_Api = _struct(
+    extension=c_void_p,
+    version=_Version,
+    internal=c_void_p,
+    create_error=ctypes.CFUNCTYPE(c_void_p, POINTER(_Error)),
+)
 _Buffer = _struct(
     extension=c_void_p, dtype=c_int, data=c_void_p, rank=c_int64, dims=POINTER(c_int64)
 )
@@ -72,13 +78,17 @@ def _as_callback(function: Function) -> Callable[..., Array]:
 
 
 def _register(name: str, function: Function) -> Callable[..., Array]:
-    def handle(pointer: Any) -> None:
+    def handle(pointer: Any) -> int | None:
         frame = pointer.contents
         if frame.extension and frame.extension.contents.type == _METADATA:
             metadata = frame.extension.contents.metadata.contents
             metadata.version, metadata.traits = frame.api.contents.version, 0
         elif frame.stage == _EXECUTE and frame.results.size == ctypes.sizeof(_Buffers):
-            function(*_arrays(frame.results), *_arrays(frame.arguments))
+            try:
+                function(*_arrays(frame.results), *_arrays(frame.arguments))
+            except BaseException as error:  # XLA must get an error of its own, or it crashes
+                report = _Error(ctypes.sizeof(_Error), None, repr(error).encode(), _INTERNAL)
+                return frame.api.contents.create_error(report)
 
     _alive.append(_Handler(handle))
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_alive[-1]), platform="cpu")

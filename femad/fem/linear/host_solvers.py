@@ -24,7 +24,7 @@ from femad.fem.linear.store import Store
 
 # A band's work grows faster with the mesh than a dissection's. Up to this many operations of
 # the dissection, the band wins all the same: against Pardiso, and against `NestedDissection`.
-_PARDISO_PAYS, _DISSECTION_PAYS = 1e10, 5e10
+_PARDISO_PAYS, _DISSECTION_PAYS = 2e9, 2e10
 
 
 def default_solver(plan: Dissection) -> lx.AbstractLinearSolver:

@@ -45,7 +45,12 @@ def read_phases(
     spelt = {_folded(name): name for name in materials} | {
         _folded(str(v)): k for k, v in spec.labels.items()
     }
-    names = [word if word in materials else spelt.get(_folded(word)) for word in words]
+    names = [
+        word
+        if word in materials
+        else spelt.get(_folded(word), spelt.get(_folded(word.removeprefix("'"))))
+        for word in words
+    ]
     if None in names:
         row = names.index(None)
         raise InputError(

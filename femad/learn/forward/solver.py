@@ -143,7 +143,7 @@ class FiniteElements(AbstractForwardSolver):
         loss: Callable,
         data: Any,
     ) -> tuple[State, np.ndarray, np.ndarray, np.ndarray]:
-        """The state, `loss(state, *data)`, its gradient by the cells' factors, and its second result."""
+        """The state, `loss(state, *data)`, its gradient by the factors, and its other result."""
         settings = self._settings(mesh)
         inputs = mesh, model, bc, guess, settings, jax.tree_util.Partial(loss), data
         failed, *outputs = jax.device_get(_stiffness_gradient(*inputs, portable=False))

@@ -17,8 +17,9 @@ from femad.models.homogeneous import deformations
 from femad.models.law import AbstractLaw, Reach
 from femad.models.laws.wrapper import layers
 
-# Errors below these are all alike: round-off in a curve, and the mesh's own in a specimen.
-_CURVE_RESOLUTION, _SPECIMEN_RESOLUTION = 1e-4, 1e-4
+# Errors below the first are round-off. A specimen's mesh errs by up to the second, in a pattern
+# that a needless term can soak up. What the best law leaves beyond the noise shows how much.
+_ROUND_OFF, _MESH_ERROR = 1e-4, 0.01
 _LEAST_A_SERIES = 4  # a curve's level, slope, bend and end
 _A_FIELD = 16  # its regions
 # At equal I1, the energies of rubbers and tissues in two tests differ by less than a factor of
@@ -31,9 +32,12 @@ _LEAST_STRAIN = 0.25  # in I1 - 3; at less, all laws look alike
 class Evidence:
     def __init__(self, surrogate: Surrogate):
         problem = surrogate.problem
-        resolution = _SPECIMEN_RESOLUTION if problem._runs else _CURVE_RESOLUTION
-        self.floor = resolution**2 * problem._size
-        self.count = max(_independent(surrogate), 2.0 * _LEAST_A_SERIES)
+        count, noise = _independent(surrogate)
+        pattern = max(surrogate.loss(surrogate.values) - noise, 0.0) * bool(problem._runs)
+        self.floor = _ROUND_OFF**2 * problem._size + min(
+            4 * pattern, _MESH_ERROR**2 * problem._size
+        )
+        self.count = max(count, 2.0 * _LEAST_A_SERIES)
         self._probes = {name: _beyond(reach) for name, reach in surrogate.reaches.items()}
 
     def score(self, loss: float, parameters: float, laws: dict[str, AbstractLaw]) -> float:
@@ -42,8 +46,9 @@ class Evidence:
         return self.count * np.log(loss + self.floor) + parameters * np.log(self.count) + wildness
 
 
-def _independent(surrogate: Surrogate) -> float:
-    problem, count = surrogate.problem, 0.0
+def _independent(surrogate: Surrogate) -> tuple[float, float]:
+    """The number of independent measurements, and the loss that their noise alone would make."""
+    problem, count, noise = surrogate.problem, 0.0, 0.0
     curves = {misfit.name for misfit, *_ in problem._curve_predictions(surrogate.values)}
     for misfit, rows in zip(
         problem._training, problem._predictions(surrogate.values, surrogate._states)
@@ -54,13 +59,25 @@ def _independent(surrogate: Surrogate) -> float:
         is_curve = misfit.name in curves
         if not is_curve and residual.shape[1] > 1:
             count += min(residual.size, _A_FIELD)
+            noise += _noise(residual.reshape(*rows.shape[:2], -1).swapaxes(0, 1))
             continue
         for series in residual.reshape(rows.shape[is_curve], -1).T:
+            noise += _noise(series)
             shared = np.clip(series[1:] @ series[:-1] / (series @ series + 1e-300), 0.0, 1.0)
             count += max(
                 len(series) * (1 - shared) / (1 + shared), min(len(series), _LEAST_A_SERIES)
             )
-    return count
+    return count, noise
+
+
+def _noise(residual: np.ndarray) -> float:
+    """From the differences between neighbours along the first axis."""
+    return (
+        float(np.sum(np.diff(residual, axis=0) ** 2))
+        / 4
+        * len(residual)
+        / max(len(residual) - 1, 1)
+    )
 
 
 def _beyond(reach: Reach) -> Float[np.ndarray, "4 3 3"]:

@@ -8,29 +8,28 @@ on adjoint gradients. The logarithm makes the weight independent of the noise. T
 lowered while that helps on patches of points which the map never sees.
 """
 
+import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
-from scipy import optimize, sparse
-from scipy.sparse import csgraph
+from jaxtyping import Array, Float
+from scipy import optimize
 from scipy.sparse.linalg import splu
 
 from femad._errors import FemadError
 from femad.fem.boundary import at_step
-from femad.fem.elements.hex8 import FACES, point_volumes
-from femad.fem.mesh.mesh import Mesh, replaced
+from femad.fem.mesh.mesh import replaced
 from femad.fem.newton import Newton
 from femad.fem.step import State
 from femad.learn.experiments import Specimen, materials_of
 from femad.learn.forward import workers
 from femad.learn.forward.runs import Laws, simulations
 from femad.learn.forward.solver import FiniteElements
+from femad.learn.infer.grid import Cells, Grid
 from femad.learn.observations import Displacements
 from femad.learn.surface import patches
-
-Cells = Float[np.ndarray, " cells"]
 
 _FRAMES = (0.5, 1.0)  # shares of the largest motion, at which the map is trained
 _PATCHES, _HELD_OUT = 14, 0.2  # a side, and their share
@@ -40,7 +39,6 @@ _ITERATIONS = 18  # at each weight
 _STALLED = 2e-4
 _SMOOTHING = 0.02  # of the specimen's size
 _FIRST_STEP = 0.2  # root mean square, in the logarithm
-_ROUNDED = 0.05  # the jump below which the prior is quadratic
 _WIDEST = 5.0  # in the logarithm, either way
 _RTOL = 1e-6  # of each solve; the map needs far less than a fit does
 _OUTLIER = 3.0  # in median misfits
@@ -66,48 +64,7 @@ class Map(NamedTuple):
     weight: float
 
 
-class Grid(NamedTuple):
-    """How the cells touch."""
-
-    volumes: Cells  # they add up to one
-    pairs: Int[np.ndarray, "faces 2"]
-    lengths: Float[np.ndarray, " faces"]  # in units of the specimen's size
-
-    @classmethod
-    def of(cls, mesh: Mesh) -> "Grid":
-        cells, points = np.asarray(mesh.cells), np.asarray(mesh.points)
-        faces = np.sort(cells[:, FACES].reshape(-1, 4), axis=1)
-        order = np.lexsort(faces.T)
-        shared = np.flatnonzero((faces[order[1:]] == faces[order[:-1]]).all(axis=1))
-        pairs = np.column_stack([order[shared], order[shared + 1]]) // 6
-        volumes = np.sum(point_volumes(points[cells], np), axis=1)
-        gaps = np.linalg.norm(np.diff(points[cells].mean(axis=1)[pairs], axis=1)[:, 0], axis=1)
-        size = np.sqrt(volumes.sum() / np.ptp(points[:, 2]))
-        return cls(
-            volumes / volumes.sum(),
-            pairs,
-            volumes[pairs].mean(axis=1) / volumes.sum() * size / gaps,
-        )
-
-    def variation(self, logs: Cells) -> tuple[float, Cells]:
-        jumps = np.diff(logs[self.pairs], axis=1)[:, 0]
-        sizes = np.hypot(jumps, _ROUNDED)
-        pulls = np.outer(self.lengths * jumps / sizes, [-1, 1])
-        return float(self.lengths @ (sizes - _ROUNDED)), np.bincount(
-            self.pairs.ravel(), pulls.ravel(), len(logs)
-        )
-
-    def smoothing(self, reach: float) -> sparse.csc_array:
-        """`1 - reach^2 Laplacian`, in cells."""
-        links = sparse.coo_array(
-            (np.ones(len(self.pairs)), tuple(self.pairs.T)), 2 * self.volumes.shape
-        )
-        return sparse.csc_array(
-            sparse.eye_array(len(self.volumes)) + reach**2 * csgraph.laplacian(links + links.T)
-        )
-
-
-class _Misfit:
+class MapMisfit:
     """A robust misfit of the displacements in a few frames, under a slow loading."""
 
     def __init__(self, specimen: Specimen, laws: Laws, solver: FiniteElements):
@@ -128,6 +85,10 @@ class _Misfit:
         regions = patches(seen.points, _PATCHES)
         self.held_out = np.random.default_rng(0).random(_PATCHES**2)[regions] < _HELD_OUT
         self.knees: dict[int, float] = {}
+        self.grid = Grid.of(mesh)
+        motion = seen.measured[self.steps[-1]]
+        load = np.linalg.eigh(np.cov(motion[np.isfinite(motion[:, 0])].T))[1]
+        self.across = np.asarray(mesh.points)[np.asarray(mesh.cells), :2].mean(axis=1) @ load[:, 0]
 
     def __call__(self, logs: Cells) -> tuple[float, Cells, Float[np.ndarray, "frames points"]]:
         """The misfit, its gradient, and each point's distance."""
@@ -184,16 +145,18 @@ def _robust_loss(
     return jnp.sum(knee**2 * jnp.log1p(squares / knee**2)), predicted
 
 
-def learn_map(specimen: Specimen, laws: Laws, solver: FiniteElements) -> Map:
+def learn_map(misfit: MapMisfit) -> Map:
     """A map for laws as they start. It is uniform unless one helps on the held-out points."""
-    grid, misfit = Grid.of(specimen.mesh), _Misfit(specimen, laws, solver)
+    grid = misfit.grid
     logs = np.zeros(len(grid.volumes))
     gaps = misfit(logs)[2]
     best_score, error = misfit.unseen(gaps)
     best = Map(np.exp(logs), None, None, error, error, np.inf)
     for weight in _WEIGHTS:
         misfit.rescale(gaps)
-        logs, gaps = _descend(misfit, grid, weight, logs, gaps)
+        logs, _, gaps = descend(
+            misfit, weight, grid.levelled(logs, misfit.across), _as_it_is, np.zeros(0)
+        )
         score, error = misfit.unseen(gaps)
         if score < _WORTHWHILE * best_score:
             best_score, factors = score, np.exp(logs - grid.volumes @ logs)
@@ -203,25 +166,40 @@ def learn_map(specimen: Specimen, laws: Laws, solver: FiniteElements) -> Map:
     return best
 
 
-def _descend(
-    misfit: _Misfit, grid: Grid, weight: float, start: Cells, gaps: np.ndarray
-) -> tuple[Cells, np.ndarray]:
-    # Steps are smooth at first, so that large features form before the cells' own noise.
-    smoothed = splu(grid.smoothing(_SMOOTHING * np.sqrt(len(start)))).solve
-    lowest, size = (np.inf, start, gaps), np.sqrt(len(start)) * _FIRST_STEP
+def _as_it_is(field: Cells, _: np.ndarray) -> tuple[Cells, Cells | float, np.ndarray]:
+    return field, 1.0, np.zeros((0, len(field)))
 
-    def objective(raw: Cells) -> tuple[float, Cells]:
+
+def descend(
+    misfit: MapMisfit, weight: float, field: Cells, shape: Callable, extras: np.ndarray
+) -> tuple[Cells, np.ndarray, np.ndarray]:
+    """The best field and extras, and the misfit's distances there.
+
+    `shape(field, extras)` gives the logarithmic factors, and their slopes by both.
+    """
+    grid, count = misfit.grid, len(field)
+    # Steps are smooth at first, so that large features form before the cells' own noise.
+    smoothed = splu(grid.smoothing(_SMOOTHING * np.sqrt(count))).solve
+    lowest, size = (np.inf, field, extras, np.zeros(0)), np.sqrt(count) * _FIRST_STEP
+
+    def objective(raw: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal lowest
-        logs = np.clip(start + size * smoothed(raw), -_WIDEST, _WIDEST)
+        trial = field + size * smoothed(raw[:count]), extras + _FIRST_STEP * raw[count:]
+        logs, by_field, by_extras = shape(*trial)
         try:
-            loss, gradient, found = misfit(logs)
+            loss, gradient, gaps = misfit(np.clip(logs, -_WIDEST, _WIDEST))
         except FemadError:
+            if not np.isfinite(lowest[0]):
+                raise
             return lowest[0] + 1.0, np.zeros(len(raw))
         (variation, pull), loss = grid.variation(logs), loss + 1e-300
         if (total := np.log(loss) + weight * variation) < lowest[0]:
-            lowest = total, logs, found
-        return total, size * smoothed(gradient / loss + weight * pull)
+            lowest = total, *trial, gaps
+        slope = gradient / loss + weight * pull
+        return total, np.append(size * smoothed(by_field * slope), _FIRST_STEP * by_extras @ slope)
 
     options = {"maxiter": _ITERATIONS, "maxfun": _ITERATIONS + 4, "maxcor": 30, "ftol": _STALLED}
-    optimize.minimize(objective, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options)
+    optimize.minimize(
+        objective, np.zeros(count + len(extras)), jac=True, method="L-BFGS-B", options=options
+    )
     return lowest[1:]

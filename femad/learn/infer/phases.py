@@ -4,19 +4,21 @@ import dataclasses
 from collections.abc import Collection, Sequence
 
 import numpy as np
+from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
-from femad.fem.mesh.mesh import Mesh
 from femad.learn.experiments import Experiment, Specimen, materials_of
 from femad.learn.forward.runs import Laws
 from femad.learn.forward.solver import AbstractForwardSolver, FiniteElements
-from femad.learn.infer.maps import Cells, Grid, Map, learn_map
+from femad.learn.infer.grid import Cells
+from femad.learn.infer.maps import Map, MapMisfit, descend, learn_map
 from femad.learn.space import Parameters
 
 # A second material must differ by this factor, and halve the held-out squared error. A mesh's
 # own error and an uneven thickness make fainter patterns.
 _LEAST_CONTRAST, _LEAST_GAIN = 1.3, 0.5**0.5
 _ROUNDS = 50
+_EDGE = 0.1  # of a step's height: the width of its sigmoid
 
 
 def with_maps(
@@ -35,11 +37,12 @@ def with_maps(
             raise InputError("A map needs femad's own solver. Leave out solver=.")
         names, mesh = materials_of(specimen, laws), specimen.mesh
         with threadpool_limits(1):
-            found = learn_map(specimen, laws, solver)
+            misfit = MapMisfit(specimen, laws, solver)
+            found = learn_map(misfit)
+            found = with_phases(found, misfit, names) if specimen.learn == "phases" else found
         if specimen.learn == "stiffness":
             mesh = mesh.with_stiffness(found.stiffness)
         else:
-            found = with_phases(found, mesh, names)
             mesh = mesh.with_phases(found.phases)  # pyright: ignore[reportArgumentType]
             laws |= _with_contrast(laws, found, frozen) if not maps else {}
         maps[specimen.name] = found
@@ -64,20 +67,42 @@ def _with_contrast(laws: Laws, found: Map, frozen: Collection[str]) -> Laws:
     return scaled
 
 
-def with_phases(found: Map, mesh: Mesh, materials: Sequence[str]) -> Map:
+def with_phases(found: Map, misfit: MapMisfit, materials: Sequence[str]) -> Map:
     """The materials take the levels of the map, in the order of their areas."""
-    logs, volumes = np.log(found.stiffness), Grid.of(mesh).volumes
+    logs, volumes = (
+        misfit.grid.levelled(np.log(found.stiffness), misfit.across),
+        misfit.grid.volumes,
+    )
     levels = _levels(logs, volumes, len(materials))
     while len(levels) > 1 and np.diff(levels).min() < np.log(_LEAST_CONTRAST):
         levels = _levels(logs, volumes, len(levels) - 1)
     if found.held_out_error > _LEAST_GAIN * found.uniform_error:
         levels = levels[:1]
+    if len(levels) > 1:
+        logs, levels, gaps = _sharpened(misfit, found.weight, logs, levels)
+        found = found._replace(
+            stiffness=np.exp(logs - volumes @ logs), held_out_error=misfit.unseen(gaps)[1]
+        )
     distances = np.abs(logs[:, None] - levels)
     nearest = distances.argmin(axis=1)
     ranks = np.argsort(np.argsort(-np.bincount(nearest, volumes, len(levels)), kind="stable"))
     two = np.sort(np.c_[distances, np.full(len(logs), np.inf)], axis=1)
     doubt = 2 * two[:, 0] / (two[:, 0] + two[:, 1])
     return found._replace(phases=np.array(materials, dtype=object)[ranks[nearest]], doubt=doubt)
+
+
+def _sharpened(
+    misfit: MapMisfit, weight: float, logs: Cells, levels: np.ndarray
+) -> tuple[Cells, np.ndarray, np.ndarray]:
+    """The map trained again as steps between its levels, whose heights are trained too."""
+    middles, widths = (levels[1:] + levels[:-1])[:, None] / 2, _EDGE * np.diff(levels)[:, None]
+
+    def stepped(field: Cells, heights: np.ndarray) -> tuple[Cells, Cells, np.ndarray]:
+        steps = expit((field - middles) / widths)
+        return heights @ steps, heights @ (steps * (1 - steps) / widths), steps
+
+    field, heights, gaps = descend(misfit, weight, logs, stepped, np.diff(levels))
+    return stepped(field, heights)[0], np.cumsum([0.0, *heights]), gaps
 
 
 def _levels(logs: Cells, volumes: Cells, count: int) -> np.ndarray:

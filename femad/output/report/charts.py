@@ -1,19 +1,17 @@
 """Line charts and distributions of a fit."""
 
-import equinox as eqx
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from femad.lab.records.stretch_path import PathStretches
-from femad.learn.experiments import Curve
+from femad.learn.experiments import Curve, labels_of
 from femad.learn.fit import Fit
 from femad.learn.observations import Forces
-from femad.models import coverage
-from femad.models.homogeneous import Mode, nominal_stress
-from femad.models.laws.white_box import TERMS, WhiteBoxCANN
-from femad.output.report.canvas import MEASURED, PALETTE, PREDICTED, WARNING, legend, literal, panel
+from femad.learn.predict import Prediction
+from femad.models.law import has_history
+from femad.output.report.canvas import MEASURED, PREDICTED, WARNING, legend, literal, panel
 from femad.output.results import Results
 
 Figures = dict[str, Figure]
@@ -58,31 +56,31 @@ def measurements(results: Results) -> Figures:
         it, outside = prediction.experiment, results.outside[name]
         title = f"{name} ({it.role})"
         if isinstance(it, Curve):
-            across = "Amount of shear" if it.mode == "simple-shear" else "Stretch"
-            figures[f"stress/{name}"], axes = panel(title, across, "Nominal stress [MPa]")
-            (material,) = prediction.invariants
-            band = (
-                bands.stress_band(it.mode, it.stretch, material)
-                if bands and material in bands.parameters
-                else None
-            )
-            _against(axes, it.stretch, it.stress, prediction.values[0], outside, band)
+            figures |= _of_curve(it, prediction, results)
             continue
-        for observation, values in zip(it.observations, prediction.values):
-            if isinstance(observation, Forces) and f"force/{name}" not in figures:
-                travel = results.travel(name)
-                figures[f"force/{name}"], axes = panel(
-                    title, "Load step" if travel is None else "Travel [mm]", "Force [N]"
+        setup, forces = results.setup(name), 0
+        for label, observation, values in zip(labels_of(it), it.observations, prediction.values):
+            if isinstance(observation, Forces):
+                key = f"{name}: {label}" if forces else name
+                abscissae = (
+                    {"Travel [mm]": setup.travel[forces]}
+                    if setup
+                    else {"Load step": np.arange(1, it.steps + 1)}
                 )
-                along = np.arange(1, it.steps + 1) if travel is None else travel
-                _against(
-                    axes,
-                    along,
-                    observation.measured,
-                    values,
-                    outside,
-                    bands.forces.get(name) if bands else None,
-                )
+                abscissae |= {} if it.time is None else {"Time [s]": it.time}
+                for kind, (across, along) in zip(("force", "history"), abscissae.items()):
+                    figures[f"{kind}/{key}"], axes = panel(
+                        f"{key} ({it.role})", across, "Force [N]"
+                    )
+                    _against(
+                        axes,
+                        along,
+                        observation.measured,
+                        values,
+                        outside,
+                        bands.forces.get(key) if bands else None,
+                    )
+                forces += 1
             if isinstance(observation, PathStretches):
                 figures[f"path/{name}"], axes = panel(
                     title, "Distance along the path [mm]", "Largest stretch"
@@ -103,6 +101,40 @@ def measurements(results: Results) -> Figures:
     return figures
 
 
+def _of_curve(curve: Curve, prediction: Prediction, results: Results) -> Figures:
+    (material,), bands, figures = prediction.invariants, results.fit and results.fit.uncertainty, {}
+    columns = [
+        own.reshape(len(own), -1).T for own in (curve.stretch, curve.stress, prediction.values[0])
+    ]
+    band = None
+    if bands and material in bands.parameters and not has_history(results.laws[material]):
+        band = np.reshape(
+            bands.stress_band(curve.mode, curve.stretch, material, axes=curve.axes),
+            (2, len(curve.stress), -1),
+        )
+    for index, (stretch, measured, predicted) in enumerate(zip(*columns)):
+        key = f"{curve.name}: {curve.axes[index]}" if curve.mode == "biaxial" else curve.name
+        across = "Amount of shear" if curve.mode == "simple-shear" else "Stretch"
+        # A held axis is drawn against the one that moves.
+        abscissae = {across: stretch if np.ptp(stretch) > 1e-3 else columns[0][index - 1]}
+        abscissae |= {} if curve.time is None else {"Time [s]": curve.time}
+        for kind, (label, along) in zip(("stress", "history"), abscissae.items()):
+            figures[f"{kind}/{key}"], axes = panel(
+                f"{key} ({curve.role})", label, "Nominal stress [MPa]"
+            )
+            own = None if band is None else tuple(band[..., index])
+            _against(
+                axes,
+                along,
+                measured,
+                predicted,
+                results.outside[curve.name],
+                own,
+                curve.time is not None or has_history(results.laws[material]),
+            )
+    return figures
+
+
 def _against(
     axes: Axes,
     x: np.ndarray,
@@ -110,8 +142,9 @@ def _against(
     predicted: np.ndarray,
     outside: np.ndarray,
     band: tuple | None,
+    in_order: bool = True,
 ) -> None:
-    order = np.argsort(x)
+    order = np.arange(len(x)) if in_order else np.argsort(x)
     if band is not None:
         axes.fill_between(
             x[order],
@@ -130,122 +163,6 @@ def _against(
     low, high = min(np.nanmin(measured), 0), max(np.nanmax(measured), 0)
     axes.set_ylim(low - 0.3 * (high - low) * (low < 0), high + 0.3 * (high - low))
     legend(axes)
-
-
-def laws(results: Results) -> Figures:
-    """Each law in the three standard tests, stacked by term where it has terms."""
-    figures, bands = {}, results.fit and results.fit.uncertainty
-    for name, law in results.laws.items():
-        limits = results.trained_range.get(name)
-        stretches = np.linspace(
-            1, 1 + 1.2 * max(max(limits.values()) - 1, 0.05) if limits else 2.0, 33
-        )
-        for mode in coverage.TESTS:
-            figures[f"law/{name}/{mode}"], axes = panel(
-                f"{name}: {mode}", "Stretch", "Nominal stress [MPa]"
-            )
-            stress = np.asarray(nominal_stress(law, mode, stretches))
-            if isinstance(law, WhiteBoxCANN):
-                _stack_terms(axes, law, mode, stretches)
-            axes.plot(stretches, stress, color=MEASURED)
-            if bands and name in bands.parameters:
-                low, high = bands.stress_band(mode, stretches, name)
-                axes.plot(stretches, low, stretches, high, color=MEASURED, lw=0.8, ls="--")
-                axes.lines[-1].set_label("95 % band")
-            if limits:
-                axes.axvspan(
-                    limits[mode],
-                    stretches[-1],
-                    fc="none",
-                    ec=WARNING,
-                    hatch="//",
-                    alpha=0.3,
-                    lw=0,
-                    label="outside the trained range",
-                )
-            finite = stress[np.isfinite(stress)]
-            axes.set(
-                xlim=(1, stretches[-1]),
-                ylim=(0, 1.5 * min(finite.max(), 6 * np.median(finite)) or None),
-            )
-            if axes.get_legend_handles_labels()[0]:
-                legend(axes)
-    return figures
-
-
-def _stack_terms(axes: Axes, law: WhiteBoxCANN, mode: Mode, stretches: np.ndarray) -> None:
-    weights = np.asarray(law.weights)
-    present = np.flatnonzero(weights)
-    alone = [
-        eqx.tree_at(lambda it: it.weights, law, weights * (np.arange(len(TERMS)) == k))
-        for k in present
-    ]
-    stresses = [np.asarray(nominal_stress(it, mode, stretches)) for it in alone]
-    axes.stackplot(
-        stretches,
-        stresses,
-        labels=[TERMS[k].label for k in present],
-        colors=[PALETTE[k] for k in present],
-        alpha=0.6,
-    )
-
-
-def coverage_of(results: Results) -> Figures:
-    """Where the experiments lie in the plane of the invariants, and how far they stretch."""
-    figures = {}
-    for material in results.laws:
-        pools: dict[str, list[np.ndarray]] = {}
-        for it in results.predictions.values():
-            if material in it.invariants:
-                pools.setdefault(it.experiment.role, []).append(
-                    it.invariants[material].reshape(-1, 2)
-                )
-        states = {role: np.concatenate(pool) for role, pool in sorted(pools.items())}
-        states = {
-            role: it[np.isfinite(it[:, 0])] for role, it in states.items() if np.isfinite(it).any()
-        }
-        if not states:
-            continue
-        figures[f"invariants/{material}"], plane = panel(f"{material}: invariant plane", "I1", "I2")
-        figures[f"stretches/{material}"], histogram = panel(
-            f"{material}: stretches", "Largest principal stretch", "Share of states"
-        )
-        everything = np.concatenate(list(states.values()))
-        bins = np.linspace(1, coverage.principal_stretches(everything).max() + 1e-3, 31)
-        for role, own in states.items():
-            colour = PREDICTED if role == "train" else PALETTE[1]
-            plane.plot(
-                *own[:: len(own) // 8000 + 1].T,
-                ".",
-                ms=2 if len(own) > 300 else 6,
-                color=colour,
-                label=role,
-            )
-            histogram.hist(
-                coverage.principal_stretches(own)[:, 0],
-                bins,
-                weights=np.full(len(own), 1 / len(own)),
-                color=colour,
-                alpha=0.6,
-                label=role,
-            )
-        for mode, style in zip(coverage.TESTS, ("-", "--", ":")):
-            plane.plot(
-                *coverage.mode_invariants(mode, np.linspace(1, 1.3 * bins[-1], 80)).T,
-                style,
-                color="#888888",
-                lw=1,
-                label=mode,
-            )
-        plane.set(
-            **{
-                f"{axis}lim": (3, 3.001 + 1.2 * (top - 3))
-                for axis, top in zip("xy", everything.max(axis=0))
-            }
-        )
-        legend(plane, "lower right")
-        legend(histogram, "upper right")
-    return figures
 
 
 def error_distributions(results: Results) -> Figures:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
 from matplotlib.figure import Figure
 
 from femad._files import write_text
@@ -15,16 +16,25 @@ from femad.lab.study import Study
 from femad.learn.fit import Fit
 from femad.models.coverage import describe
 from femad.output.metrics import error_table, metrics
-from femad.output.report import charts
+from femad.output.report import charts, laws, specimens
 from femad.output.report.canvas import png
 from femad.output.report.maps import Maps
 from femad.output.results import Results
 
-_MOST_MAPS = 36  # over all specimens, which keeps the page light
+_MAPS_EACH, _MOST_MAPS = 4, 24  # each takes 0.2 s; ParaView shows every step
 
 
 def figures(fit: Fit, study: Study | None = None, *, step: int = -1) -> dict[str, Figure]:
-    """The report's Matplotlib figures by name, with the maps at one load step."""
+    """The report's Matplotlib figures by name, with the maps at one load step.
+
+    Args:
+        fit: What `fit` returned.
+        study: Its study, for the travel and all DIC points.
+        step: The maps' load step.
+
+    Returns:
+        The figures, which need no screen.
+    """
     results = Results.of(fit, study)
     found = {name: it for section in _sections(results).values() for name, it in section.items()}
     return found | {
@@ -33,7 +43,13 @@ def figures(fit: Fit, study: Study | None = None, *, step: int = -1) -> dict[str
 
 
 def report(fit: Fit, path: str | PathLike[str], study: Study | None = None) -> None:
-    """Write the report of a fit. With its `study`, it also says what was read and assumed."""
+    """Write the report of a fit.
+
+    Args:
+        fit: What `fit` returned.
+        path: The HTML file.
+        study: With its study, it also says what was read and assumed.
+    """
     results = Results.of(fit, study)
     write_text(Path(path), render(results, metrics(results)))
 
@@ -42,11 +58,9 @@ def render(results: Results, content: dict[str, Any]) -> str:
     maps = {}
     for name, comparison in results.comparisons.items():
         drawn = Maps(name, comparison)
-        share = max(1, min(12, _MOST_MAPS // len(results.comparisons)))
-        maps[name] = [
-            _embedded(drawn.at(step), 90)
-            for step in spread(len(comparison.stretch.measured), share)
-        ]
+        share = max(1, min(_MAPS_EACH, _MOST_MAPS // len(results.comparisons)))
+        filmed = np.flatnonzero(np.isfinite(comparison.displacement.measured).any(axis=(1, 2)))
+        maps[name] = [_embedded(drawn.at(step), 90) for step in filmed[spread(len(filmed), share)]]
     sections = {
         key: {name: _embedded(it, 110) for name, it in section.items()}
         for key, section in _sections(results).items()
@@ -73,8 +87,9 @@ def _sections(results: Results) -> dict[str, charts.Figures]:
         "training": charts.training(results.fit) if results.fit else {},
         "measurements": charts.measurements(results),
         "errors": charts.error_distributions(results),
-        "laws": charts.laws(results),
-        "coverage": charts.coverage_of(results),
+        "specimens": specimens.layouts(results),
+        "laws": laws.curves(results) | laws.spectra(results),
+        "coverage": laws.coverage_of(results),
     }
 
 

@@ -1,19 +1,26 @@
 """What `femad check` draws: the study as it was read, before any solve."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from femad.fem.mesh.mesh import phase_labels
-from femad.lab.specimen import Prepared
+from femad.lab.records.history import STAGES, Trace
+from femad.lab.specimen import Setup
 from femad.learn.experiments import Curve
+from femad.learn.observations import Forces
 from femad.learn.surface import front_quads
 from femad.output.report.canvas import MEASURED, PALETTE, PREDICTED, WARNING, legend, literal, panel
 
 
-def of_specimen(prepared: Prepared) -> Figure:
-    specimen, dic = prepared.specimen, prepared.dic
+def of(setup: Setup) -> Figure:
+    specimen, dic = setup.experiment, setup.dic
+    if isinstance(specimen, Curve):
+        figure, axes = panel(f"{specimen.name}: {specimen.mode}", "", "")
+        _draw_records(axes, setup.traces)
+        return figure
     figure = Figure(figsize=(13, 4.8), layout="constrained")
     figure.suptitle(literal(specimen.name))
     shape, coverage, pairing = figure.subplots(1, 3)
@@ -29,7 +36,7 @@ def of_specimen(prepared: Prepared) -> Figure:
         )
     )
     handles: list = [Patch(color=tint, label=literal(name)) for tint, name in zip(tints, names)]
-    for grip, colour in zip(prepared.grips, 4 * (MEASURED, PALETTE[2], PALETTE[3])):
+    for grip, colour in zip(setup.grips, 4 * (MEASURED, PALETTE[2], PALETTE[3])):
         handles += shape.plot(
             *points[grip.nodes].T,
             "s",
@@ -58,32 +65,32 @@ def of_specimen(prepared: Prepared) -> Figure:
     coverage.autoscale_view()
     coverage.set(title="DIC coverage" if dic else "No DIC", xlabel="x [mm]", aspect="equal")
 
-    method = prepared.pairing.method if prepared.pairing else None
-    along, label = np.abs(prepared.travel), "Travel [mm]"
-    if prepared.pairing and prepared.pairing.branch and prepared.force is not None:
-        record = prepared.pairing.branch
-        pairing.plot(*record, color=PREDICTED, label="machine record")
-        if method == "time":
-            along = np.interp(
-                np.abs(prepared.force), np.maximum.accumulate(np.abs(record[1])), record[0]
+    forces = [seen.measured for seen in specimen.observations if isinstance(seen, Forces)]
+    if setup.traces:
+        _draw_records(pairing, setup.traces)
+    else:
+        for travel, force in zip(setup.travel, forces):
+            pairing.plot(travel, force, "o", color=WARNING)
+        pairing.set(xlabel="Travel [mm]", ylabel="Force [N]")
+    pairing.set_title("Force and load steps" if forces or setup.traces else "No force")
+    return figure
+
+
+def _draw_records(axes: Axes, traces: list[Trace]) -> None:
+    colours = dict(zip(STAGES, (PALETTE[7], PREDICTED, PALETTE[1], PALETTE[2], PALETTE[3])))
+    for index, (along, load, stages, steps, labels) in enumerate(traces):
+        for stage in (stage for stage in STAGES if stage in stages):
+            rows = np.flatnonzero(stages == stage)
+            rows = rows[:: len(rows) // 5000 + 1]
+            label = "used" if stage == "loading" else f"dropped: {stage}"
+            axes.plot(
+                along[rows],
+                load[rows],
+                ".",
+                ms=3,
+                color=colours[stage],
+                label=None if index else label,
             )
-            label = "Time [s]"
-    if prepared.force is not None:
-        pairing.plot(along, prepared.force, "o", color=WARNING, label="load steps")
-        legend(pairing, "best")
-    title = (
-        "No force"
-        if prepared.force is None
-        else f"Force, paired by {method}"
-        if method
-        else "Force"
-    )
-    pairing.set(title=title, xlabel=label, ylabel="Force [N]")
-    return figure
-
-
-def of_curve(curve: Curve) -> Figure:
-    across = "Amount of shear" if curve.mode == "simple-shear" else "Stretch"
-    figure, axes = panel(f"{curve.name}: {curve.mode}", across, "Nominal stress [MPa]")
-    axes.plot(curve.stretch, curve.stress, "o", color=MEASURED, ms=4, mfc="none")
-    return figure
+        axes.plot(*steps, "o", color=WARNING, mfc="none", label=None if index else "steps")
+        axes.set(xlabel=labels[0], ylabel=labels[1])
+    legend(axes, "best")

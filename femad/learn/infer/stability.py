@@ -1,0 +1,66 @@
+"""Where a law loses Drucker's stability in the standard tests.
+
+It is stable while its energy is convex in the logarithmic strains that keep the volume.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array
+
+from femad.learn.forward.programs import Program
+from femad.models.coverage import TESTS, Range, is_outside, mode_invariants
+from femad.models.features import Kinematics
+from femad.models.homogeneous import Mode, deformations
+from femad.models.law import AbstractLaw
+from femad.models.response import Response
+from femad.models.tensors import IDENTITY
+
+_FARTHEST, _POINTS = 6.0, 90  # stretches from its inverse to itself, in steps of 2 %
+_STEP = 1e-5
+_PLANE = np.array([[1.0, -1.0, 0.0], [1.0, 1.0, -2.0]]) / np.sqrt([[2.0], [6.0]])
+
+
+class Instability(NamedTuple):
+    mode: Mode
+    stretch: float
+
+    def is_within(self, limits: Range | None) -> bool:
+        state = mode_invariants(self.mode, np.array([self.stretch]))
+        return limits is None or not is_outside(limits, state)[0]
+
+
+def instabilities(law: AbstractLaw) -> list[Instability]:
+    """The first unstable state of each test, in tension and in compression."""
+    found = []
+    for mode in TESTS:
+        for end in (_FARTHEST, 1 / _FARTHEST)[: 1 + (mode != "pure-shear")]:
+            stretches = np.geomspace(1.0, end, _POINTS)
+            shifts = np.exp(_STEP * np.concatenate([_PLANE, -_PLANE]))
+            F = deformations(mode, stretches)[None] * shifts[:, None, None]
+            tau = np.asarray(_kirchhoff(law, F.reshape(-1, 3, 3))[0]).reshape(2, 2, _POINTS, 3)
+            with np.errstate(all="ignore"):
+                H = (tau[0] - tau[1]) @ _PLANE.T
+                H = H / np.abs(H).max(axis=(0, 2), keepdims=True)
+                lowest = (H[0, :, 0] + H[1, :, 1]) / 2 - np.hypot(
+                    (H[0, :, 0] - H[1, :, 1]) / 2, H[0, :, 1]
+                )
+            if (unstable := lowest < -1e-4).any():
+                found.append(Instability(mode, float(stretches[np.argmax(unstable)])))
+    return found
+
+
+def describe(found: list[Instability]) -> str:
+    if not found:
+        return (
+            f"It is stable in the standard tests, from 1/{_FARTHEST:g} to {_FARTHEST:g} in stretch."
+        )
+    places = ", ".join(f"{place.stretch:.2f} in the {place.mode} test" for place in found)
+    return f"It is unstable beyond a stretch of {places}."
+
+
+@Program
+def _kirchhoff(law: AbstractLaw, F: Array) -> tuple[Array]:
+    motion = Kinematics(F.transpose(1, 2, 0), IDENTITY)
+    tau = Response(law._parts(None, True), motion).stress() * motion.F
+    return (tau[np.diag_indices(3)].T,)

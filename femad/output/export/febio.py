@@ -1,0 +1,127 @@
+"""FEBio materials. Only formulas that FEBio 4.11 differentiates rightly are written."""
+
+from typing import Any
+from xml.etree.ElementTree import Comment, Element, SubElement, indent, tostring
+
+import sympy
+
+from femad.output.export.abaqus import node_of
+from femad.output.export.exported import Exported, Files, Inexact, Printer
+from femad.output.symbolic import ISOCHORIC, A, Anatomy, B, J, plain
+from femad.output.tracing import Exponential, PowerTerm, Ramp
+
+_LONGEST, _MOST_TERMS = 511, 6
+_STEP = sympy.Function("H")
+
+
+def material_file(material: Exported) -> Files:
+    root = Element("Material")
+    root.append(Comment("\n" + material.comments("   ", material.bulk()[1]) + "  "))
+    root.append(element_of(material))
+    indent(root)
+    return {".feb": tostring(root, encoding="unicode") + "\n"}
+
+
+def element_of(material: Exported) -> Element:
+    law, (bulk, _) = material.parts, material.bulk()
+    if law.mullins:
+        raise Inexact("FEBio has no Ogden-Roxburgh softening")
+    if (
+        law.matrix.has(*ISOCHORIC)
+        or max(len(law.ogden), len(law.foam), len(law.prony)) > _MOST_TERMS
+    ):
+        raise Inexact(
+            f"FEBio holds the stretches only in Ogden terms, and at most {_MOST_TERMS} in a series"
+        )
+    is_split = not law.has("foam", "volume") and bulk > 0
+    if not is_split and (law.has("ogden", "fibres") or (law.prony and bulk)):
+        raise Inexact(
+            "FEBio can't mix foam terms with isochoric Ogden terms, fibres, or a bulk modulus that "
+            "doesn't relax"
+        )
+    uncoupled, solids = "uncoupled " * is_split, _split(law) if is_split else _unsplit(law)
+    top = solids[0]
+    if len(solids) > 1 or top.get("type", "").startswith("fiber"):
+        top = _solid(f"{uncoupled}solid mixture")
+        top.extend(solids)
+    if law.prony:
+        series = {
+            f"{key}{k}": x for k, term in enumerate(law.prony, 1) for key, x in zip("gt", term)
+        }
+        top.tag, elastic = "elastic", top
+        top = _solid(f"{uncoupled}viscoelastic", g0=1.0, **series)
+        top.append(elastic)
+    if is_split:
+        top.extend(_solid("", k=bulk, pressure_model=2))
+    top.tag, top.attrib = "material", {"id": "1", "name": material.label, **top.attrib}
+    return top
+
+
+def _split(law: Anatomy) -> list[Element]:
+    solids = [_solid("uncoupled hyperelastic", W=_formula(law.matrix))] if law.matrix != 0 else []
+    solids += [_solid("Ogden", **_ogden(law.ogden))] if law.ogden else []
+    for term in sympy.Add.make_args(law.fibres) if law.fibres != 0 else ():
+        strains = [law.strains[symbol] for symbol in term.free_symbols & law.strains.keys()]
+        if len(strains) > 1 or strains[0].kind == 8:
+            raise Inexact("FEBio has no term that couples two families of fibres")
+        (strain,), (weight, outer, rate, inner, base, power) = strains, node_of(term)
+        if (base, inner, power, strain.kind) == (strain.symbol, 2, 2, 4) and weight > 0:
+            solid = _solid(
+                "fiber-exp-pow-uncoupled",
+                ksi=2 * weight * rate,
+                alpha=rate * (outer == 2),
+                beta=2.0,
+            )
+        else:
+            named = term.xreplace({strain.symbol: sympy.Symbol(f"(I{strain.kind}-1)")})
+            solid = _solid("uncoupled trans-iso hyperelastic", W=_formula(named))
+        along = ",".join(map(repr, law.directions[strain.families[0]].tolist()))
+        SubElement(solid, "fiber", type="vector").text = along
+        solids.append(solid)
+    return solids
+
+
+def _unsplit(law: Anatomy) -> list[Element]:
+    solids = [_solid("Ogden unconstrained", cp=law.bulk, **_ogden(law.foam))] if law.foam else []
+    names = {A: sympy.Symbol("(I1*J^(-2/3)-3)"), B: sympy.Symbol("(I2*J^(-4/3)-3)")}
+    energy = law.matrix.xreplace(names) + sum(plain(w * PowerTerm(b, J)) for w, b in law.volume)
+    energy += 0 if law.foam else (law.bulk or 0) / 2 * (J - 1) ** 2
+    return solids + ([_solid("hyperelastic", W=_formula(energy))] if energy != 0 else [])
+
+
+def _ogden(terms: list[tuple[float, float]]) -> dict[str, float]:
+    return {
+        key: x
+        for k, (mu, alpha) in enumerate(terms, 1)
+        for key, x in ((f"c{k}", 2 * mu), (f"m{k}", alpha))
+    }
+
+
+def _solid(kind: str, **values: Any) -> Element:
+    solid = Element("solid", type=kind)
+    for tag, value in values.items():
+        SubElement(solid, tag).text = str(value)
+    return solid
+
+
+def _formula(energy: Any) -> str:
+    too_long = Inexact(f"FEBio reads at most {_LONGEST} characters of formula")
+    if len(energy.atoms(sympy.Float)) > _LONGEST / 10:
+        raise too_long
+    allowed = Exponential, Ramp, sympy.exp, sympy.log, sympy.cosh, sympy.sinh
+    for node in sympy.preorder_traversal(energy):
+        is_known = node.is_Atom or node.is_Add or node.is_Mul or isinstance(node, allowed)
+        if not (is_known or (node.is_Pow and node.exp.is_number)):
+            name = "a variable exponent" if node.is_Pow else node.func.__name__
+            raise Inexact(f"FEBio can't be trusted to differentiate {name}")
+    # Its parser recurses without end on the exponential of a power or of a sum.
+    energy = energy.replace(Exponential, lambda x: sympy.exp(x, evaluate=False) - 1)
+    energy = energy.replace(sympy.exp, lambda x: sympy.cosh(x) + sympy.sinh(x))
+    energy = energy.replace(
+        lambda node: node.is_Pow and isinstance(node.base, Ramp),
+        lambda node: node.base.args[0] ** node.exp * _STEP(node.base.args[0]),
+    )
+    text = Printer().doprint(energy).replace("**", "^").replace("log(", "ln(").replace(" ", "")
+    if len(text) > _LONGEST:
+        raise too_long
+    return text

@@ -1,0 +1,172 @@
+"""Charts of the laws themselves, and of what the experiments cover."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from femad.learn.forward.curves import Bench, Test
+from femad.learn.problem import time_span
+from femad.models import coverage, parameters
+from femad.models.law import AbstractLaw
+from femad.models.laws.history import Relaxing
+from femad.models.laws.wrapper import layers
+from femad.output.report.canvas import MEASURED, PALETTE, PREDICTED, WARNING, legend, panel
+from femad.output.report.charts import Figures
+from femad.output.results import Results
+
+
+def curves(results: Results) -> Figures:
+    """Each law in the three standard tests, stacked by term where it has terms."""
+    figures, bands = {}, results.fit and results.fit.uncertainty
+    for name, law in results.laws.items():
+        limits = results.trained_range.get(name)
+        stretches = np.linspace(
+            1, 1 + 1.2 * max(coverage.largest_stretch(limits) - 1, 0.05) if limits else 2.0, 33
+        )
+        for mode in coverage.TESTS:
+            figures[f"law/{name}/{mode}"], axes = panel(
+                f"{name}: {mode}", "Stretch", "Nominal stress [MPa]"
+            )
+            stress, slopes = Bench(law, [Test(mode, stretches)], in_time=False)(
+                parameters.flatten(law)
+            )[0]
+            if law._bulk is None or law.bulk_modulus is not None:
+                _stack_terms(axes, law, stretches, slopes)
+            axes.plot(stretches, stress, color=MEASURED)
+            if bands and name in bands.parameters:
+                low, high = bands.stress_band(mode, stretches, name)
+                axes.plot(stretches, low, stretches, high, color=MEASURED, lw=0.8, ls="--")
+                axes.lines[-1].set_label("95 % band")
+            if limits:
+                axes.axvspan(
+                    limits[mode],
+                    stretches[-1],
+                    fc="none",
+                    ec=WARNING,
+                    hatch="//",
+                    alpha=0.3,
+                    lw=0,
+                    label="outside the trained range",
+                )
+            finite = stress[np.isfinite(stress)]
+            axes.set(
+                xlim=(1, stretches[-1]),
+                ylim=(0, 1.5 * min(finite.max(), 6 * np.median(finite)) or None),
+            )
+            if axes.get_legend_handles_labels()[0]:
+                legend(axes)
+    return figures
+
+
+def _stack_terms(axes: Axes, law: AbstractLaw, stretches: np.ndarray, slopes: np.ndarray) -> None:
+    """The stress is linear in the weights, so each term's share is its weight times its slope."""
+    shares = dict(zip(parameters.layout(law).names, (slopes * parameters.flatten(law)).T))
+    present = [term for term in law._terms() if shares[term.weight].any()]
+    if present and law._terms()[0].is_matrix:
+        labels = [term.label for term in present]
+        axes.stackplot(
+            stretches,
+            [shares[term.weight] for term in present],
+            labels=labels,
+            colors=PALETTE,
+            alpha=0.6,
+        )
+
+
+def spectra(results: Results) -> Figures:
+    """Each Prony series, over the times that the tests cover, and the rates of their stretch."""
+    figures = {}
+    for name, law in results.laws.items():
+        series = next((layer for layer in layers(law) if isinstance(layer, Relaxing)), None)
+        timed = [
+            p
+            for p in results.predictions.values()
+            if name in p.invariants and p.experiment.time is not None
+        ]
+        if series is None or not timed:
+            continue
+        figures[f"spectrum/{name}"], axes = panel(
+            f"{name}: relaxation spectrum", "Relaxation time [s]", "Weight g"
+        )
+        trained = [p.experiment.time for p in timed if p.experiment.role == "train"]
+        axes.axvspan(*time_span(trained), color=PREDICTED, alpha=0.12, label="covered by training")  # pyright: ignore[reportArgumentType]
+        kept = np.asarray(series.weights) > 0
+        axes.vlines(
+            np.asarray(series.times)[kept], 0, np.asarray(series.weights)[kept], MEASURED, lw=3
+        )
+        axes.set(xscale="log", ylim=(0, None))
+        legend(axes, "best")
+        figures[f"rates/{name}"], axes = panel(
+            f"{name}: rates", "Largest stretch", "Its rate [1/s]"
+        )
+        for prediction in timed:
+            largest = coverage.principal_stretches(prediction.invariants[name].mean(axis=1))[:, 0]
+            with np.errstate(all="ignore"):
+                rates = np.diff(largest, prepend=1.0) / np.diff(
+                    prediction.experiment.time, prepend=0.0
+                )  # pyright: ignore[reportCallIssue, reportArgumentType]
+            axes.plot(
+                largest,
+                rates,
+                ".",
+                ms=3,
+                color=PREDICTED if prediction.experiment.role == "train" else PALETTE[1],
+            )
+    return figures
+
+
+def coverage_of(results: Results) -> Figures:
+    """Where the experiments lie in the plane of the invariants, and how far they stretch."""
+    figures = {}
+    for material in results.laws:
+        pools: dict[str, list[np.ndarray]] = {}
+        for it in results.predictions.values():
+            if material in it.invariants:
+                pools.setdefault(it.experiment.role, []).append(
+                    it.invariants[material][..., :2].reshape(-1, 2)
+                )
+        states = {role: np.concatenate(pool) for role, pool in sorted(pools.items())}
+        states = {
+            role: it[np.isfinite(it[:, 0])] for role, it in states.items() if np.isfinite(it).any()
+        }
+        if not states:
+            continue
+        figures[f"invariants/{material}"], plane = panel(f"{material}: invariant plane", "I1", "I2")
+        figures[f"stretches/{material}"], histogram = panel(
+            f"{material}: stretches", "Largest principal stretch", "Share of states"
+        )
+        everything = np.concatenate(list(states.values()))
+        bins = np.linspace(1, coverage.principal_stretches(everything).max() + 1e-3, 31)
+        for role, own in states.items():
+            colour = PREDICTED if role == "train" else PALETTE[1]
+            plane.plot(
+                *own[:: len(own) // 8000 + 1].T,
+                ".",
+                ms=2 if len(own) > 300 else 6,
+                color=colour,
+                label=role,
+            )
+            histogram.hist(
+                coverage.principal_stretches(own)[:, 0],
+                bins,
+                weights=np.full(len(own), 1 / len(own)),
+                color=colour,
+                alpha=0.6,
+                label=role,
+            )
+        for mode, style in zip(coverage.TESTS, ("-", "--", ":")):
+            plane.plot(
+                *coverage.mode_invariants(mode, np.linspace(1, 1.3 * bins[-1], 80)).T,
+                style,
+                color="#888888",
+                lw=1,
+                label=mode,
+            )
+        plane.set(
+            **{
+                f"{axis}lim": (3, 3.001 + 1.2 * (top - 3))
+                for axis, top in zip("xy", everything.max(axis=0))
+            }
+        )
+        legend(plane, "lower right")
+        legend(histogram, "upper right")
+    return figures

@@ -1,0 +1,73 @@
+"""What was learned of each specimen's make-up: phases, stiffness and fibres."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from femad.fem.mesh.mesh import Mesh, phase_labels
+from femad.learn.experiments import Specimen, materials_of
+from femad.learn.surface import front_quads
+from femad.output.report.canvas import MEASURED, PALETTE, literal, panel
+from femad.output.report.charts import Figures
+from femad.output.results import Results
+
+_UNSURE = 0.5
+_STROKES = 150
+
+
+def layouts(results: Results) -> Figures:
+    figures = {}
+    for name, prediction in results.predictions.items():
+        if not isinstance(specimen := prediction.experiment, Specimen):
+            continue
+        mesh, found, materials = (
+            specimen.mesh,
+            results.maps.get(name),
+            materials_of(specimen, results.laws),
+        )
+        if found is not None:
+            cells = front_quads(mesh)[1]
+            figure, axes, faces = _cells(f"{name}: stiffness", mesh)
+            faces.set(array=found.stiffness[cells], norm=LogNorm())
+            figure.colorbar(faces, ax=axes, label="Factor on the energy")
+            figures[f"stiffness/{name}"] = figure
+            if found.phases is not None and found.doubt is not None:
+                figures[f"phases/{name}"], axes, faces = _cells(f"{name}: phases", mesh)
+                colours = dict(zip(materials, 4 * PALETTE)) | {"unsure": "#dddddd"}
+                shown = np.where(found.doubt > _UNSURE, "unsure", found.phases)[cells]
+                faces.set_facecolor([colours[own] for own in shown])
+                axes.legend(
+                    handles=[Patch(color=c, label=literal(k)) for k, c in colours.items()],
+                    fontsize=7,
+                )
+        if any(len(results.laws[own]._fibres) for own in materials):
+            figures[f"fibres/{name}"], axes, _ = _cells(f"{name}: fibres", mesh)
+            labels = phase_labels(mesh, materials[0])[:, 0]
+            for own in materials:
+                _draw_fibres(axes, mesh, labels == own, np.asarray(results.laws[own]._fibres))
+    return figures
+
+
+def _cells(title: str, mesh: Mesh) -> tuple[Figure, Axes, PolyCollection]:
+    figure, axes = panel(title, "x [mm]", "y [mm]")
+    corners = np.asarray(mesh.points)[front_quads(mesh)[0], :2]
+    faces = PolyCollection(list(corners), facecolors="#dddddd", edgecolors="face")
+    axes.add_collection(faces)
+    axes.autoscale_view()
+    axes.set_aspect("equal")
+    return figure, axes, faces
+
+
+def _draw_fibres(axes: Axes, mesh: Mesh, members: np.ndarray, directions: np.ndarray) -> None:
+    centres = np.asarray(mesh.points)[np.asarray(mesh.cells), :2].mean(axis=1)
+    pitch = np.sqrt(np.prod(np.ptp(np.asarray(mesh.points)[:, :2], axis=0)) / _STROKES)
+    cells = np.unique(np.floor(centres / pitch), axis=0, return_index=True)[1]
+    cells = cells[members[cells]]
+    frames = np.eye(3)[None] if mesh._frames is None else np.asarray(mesh._frames)[cells]
+    for direction, colour in zip(directions, (MEASURED, *PALETTE)):
+        half = 0.4 * pitch * (frames @ direction)[:, :2]
+        strokes = np.stack([centres[cells] - half, centres[cells] + half], axis=1)
+        axes.add_collection(LineCollection(list(strokes), colors=colour, linewidths=0.9))
