@@ -7,6 +7,7 @@ import numpy as np
 import optax
 import pytest
 from helpers import FIXTURES, fibre, pulled, relative
+from scipy.optimize import brentq
 
 import femad
 
@@ -152,7 +153,11 @@ def test_any_forward_solver_will_do(exact):
 
 @pytest.mark.parametrize(
     ("optimiser", "fails"),
-    [(femad.LevenbergMarquardt(), range(46, 47)), (femad.Adam(epochs=60), range(6, 60, 7))],
+    [
+        *((femad.LevenbergMarquardt(), range(call, call + 1)) for call in (4, 5, 21, 46, 52, 60)),
+        (femad.LevenbergMarquardt(), range(10, 16)),
+        (femad.Adam(epochs=60), range(6, 60, 7)),
+    ],
 )
 def test_a_failed_solve_does_not_end_the_run(exact, optimiser, fails):
     solver = Delegate([], fails)
@@ -320,3 +325,153 @@ def test_compressible_phases_are_found_in_a_few_steps():
     assert [result.model[it].mu for it in ("soft", "stiff")] == pytest.approx([0.2, 2.0], rel=1e-4)
     first, second = (sum(it.values()) for it in result.history[:2])
     assert result.converged and second < first / 2
+
+
+class Families(femad.AbstractLaw):
+    """A matrix, and five families of fibres with two moduli each."""
+
+    mu: jax.Array
+    stiffness: jax.Array
+    moduli = ("mu", "stiffness")
+
+    def energy(self, F):
+        angles = np.radians([5, 35, 70, 100, 140])
+        along = jnp.sum((F @ np.array([np.cos(angles), np.sin(angles), 0 * angles])) ** 2, axis=0)
+        strains = jnp.stack([(along - 1) ** 2, (along - 1) ** 4])
+        return self.mu / 2 * (jnp.sum(F**2) - 3) + jnp.sum(self.stiffness * strains)
+
+
+def measured_with(law, bc=BC, **options):
+    def plate(force, displacement):
+        seen = [femad.Forces(MESH, "top", force), femad.Displacements(MESH, POINTS, displacement)]
+        return femad.Specimen("plate", MESH, bc, seen, **options)
+
+    steps = len(bc.displacement)
+    return plate(
+        *femad.predict(law, plate(np.ones(steps), np.ones((steps, 150, 2))))["plate"].values
+    )
+
+
+def test_eleven_parameters_are_all_found():
+    truth = Families(
+        jnp.array(0.4), jnp.asarray(np.random.default_rng(0).uniform(0.01, 0.06, (2, 5)))
+    )
+    result = femad.fit(Families(jnp.array(1.0), jnp.full((2, 5), 0.05)), measured_with(truth))
+    assert result.converged
+    np.testing.assert_allclose(result.model.stiffness, truth.stiffness, rtol=1e-3)
+    assert result.model.mu == pytest.approx(0.4, rel=1e-3)
+    assert len(result.uncertainty.parameters["material"]) == 11
+
+
+def test_a_rank_that_is_too_low_does_not_pass_for_convergence(monkeypatch):
+    monkeypatch.setattr("femad.learn.optimise.linearise.FAINTEST", 0.3)
+    truth = Families(
+        jnp.array(0.4), jnp.asarray(np.random.default_rng(0).uniform(0.01, 0.06, (2, 5)))
+    )
+    start = Families(jnp.array(1.0), jnp.full((2, 5), 0.05))
+    result = femad.fit(start, measured_with(truth), uncertainty=False)
+    assert not result.converged or result.loss < 1e-9
+
+
+class KnownFibre(type(fibre())):
+    constants = ("direction", "stiffness")
+
+
+def test_a_modulus_may_be_constant():
+    truth = KnownFibre(jnp.array(0.4), jnp.array(0.1), jnp.array([0.0, 1.0, 0.0]))
+    start = eqx.tree_at(lambda law: law.mu, truth, jnp.array(2.0))
+    assert femad.fit(start, measured_with(truth), uncertainty=False).model.mu == pytest.approx(
+        0.4, rel=1e-5
+    )
+
+
+def test_every_force_counts(exact):
+    seen = [
+        femad.Forces(MESH, "top", exact[0]),
+        femad.Forces(MESH, "bottom", 100 * exact[0], direction=(0, -1, 0), weight=1e-9),
+    ]
+    result = femad.fit(femad.WhiteBoxCANN(), femad.Specimen("plate", MESH, BC, seen), discover=None)
+    assert result.predictions["plate"].errors["force"] == pytest.approx(0.99, rel=1e-3)
+    assert list(result.uncertainty.forces) == ["plate", "plate: force 2"]
+    assert {"force/plate", "force/plate: force 2"} <= femad.figures(result).keys()
+    assert result.verdict.grade == "poor"
+
+
+class Steepest(femad.AbstractOptimiser):
+    def init(self, problem, start):
+        return {"rate": np.array(2.0)}
+
+    def step(self, problem, current, memory):
+        gradient = problem.gradient(current)
+        moved = problem.evaluate(current.values - memory["rate"] * gradient, current)
+        return femad.Iterate(moved, memory, converged=np.abs(gradient).max() < 1e-7)
+
+
+def test_an_optimiser_is_one_small_class():
+    plate = measured_with(femad.NeoHookean(2.0))
+    result = femad.fit(
+        femad.NeoHookean(1.0), plate, optimiser=Steepest(), rescale=False, uncertainty=False
+    )
+    assert result.converged and result.model.mu == pytest.approx(2.0, rel=1e-5)
+
+
+@pytest.mark.parametrize("angle", [20, 125])
+def test_fibres_are_found_from_any_start(angle):
+    truth = femad.Reinforced(femad.NeoHookean(0.2), [angle], weights=[[0.1, 0, 0, 0]])
+    both_ways = (
+        BC
+        | femad.prescribe(MESH, "left", x=0.0)
+        | femad.prescribe(MESH, "right", x=[1.0, 2.0, 3.0])
+    )
+    result = femad.fit(
+        femad.Reinforced(femad.NeoHookean(1.0), 1),
+        measured_with(truth, both_ways),
+        uncertainty=False,
+    )
+    assert abs(float(result.model.directions[0] @ truth.directions[0])) > np.cos(np.radians(0.01))
+    np.testing.assert_allclose(result.model.weights, truth.weights, atol=1e-4)
+
+
+@pytest.mark.parametrize("optimiser", [femad.LevenbergMarquardt(), femad.LBFGS(rtol=1e-9)])
+def test_relaxation_is_trained_through_the_solve(optimiser):
+    truth, time = femad.Relaxing(femad.NeoHookean(0.3), 0.8, 2.0), [1.0, 2.0, 3.0, 5.0, 9.0]
+    plate = measured_with(truth, pulled(MESH, [2.0, 4.0, 4.0, 4.0, 4.0]), time=time)
+    start = femad.Relaxing(femad.NeoHookean(1.0), 0.3, 1.0)
+    found = femad.fit(start, plate, optimiser=optimiser, uncertainty=False).model
+    assert [found.shear_modulus, *found.weights, *found.times] == pytest.approx(
+        [0.3, 0.8, 2], rel=2e-3
+    )
+
+
+def test_unsupported_relaxation_terms_are_removed():
+    time = np.r_[np.linspace(0.1, 1, 10), 1 + np.geomspace(0.1, 60, 25)]
+    stretch = np.minimum(1 + time, 2.0)
+    stress = femad.nominal_stress(
+        femad.Relaxing(femad.NeoHookean(0.3), 0.8, 4.0), "uniaxial", stretch, time=time
+    )
+    noisy = stress + np.random.default_rng(0).normal(0, 0.002, len(time))
+    start = femad.Relaxing(femad.WhiteBoxCANN(), [0.1] * 3, [1.0, 10.0, 100.0])
+    found = femad.fit(start, femad.Curve("hold", "uniaxial", stretch, noisy, time=time)).model
+    assert np.asarray(found.times)[np.asarray(found.weights) > 0] == pytest.approx([4.0], rel=0.05)
+    with pytest.raises(femad.InputError, match="depends on time"):
+        femad.fit(start, femad.Curve("hold", "uniaxial", stretch, noisy))
+
+
+def test_the_volume_is_learned_from_the_lateral_stretch_or_not_at_all():
+    # A neo-Hookean solid in tension: the volume that frees its sides, in closed form.
+    J = np.linspace(1.0, 1.12, 14)[1:]
+    shape = np.array(
+        [brentq(lambda s, J=J: 0.5 * (s**2 - 1 / s) / 3 - 4 * J * (J - 1), 1, 9) for J in J]
+    )
+    stretch, lateral = shape * np.cbrt(J), np.cbrt(J) / np.sqrt(shape)
+    stress = 0.5 * (shape**2 - 1 / shape) / stretch
+    start = femad.Compressible(femad.NeoHookean(1.0))
+    found = femad.fit(start, femad.Curve("a", "uniaxial", stretch, stress, lateral=lateral)).model
+    assert (found.bulk, found.shear_modulus) == pytest.approx((4.0, 0.5), rel=1e-3)
+    blind = femad.fit(start, curves(femad.NeoHookean(0.5), ["uniaxial"], noise=0.005))
+    assert any("bulk modulus" in finding for finding in blind.uncertainty.findings)
+
+
+def test_bands_keep_the_sign_of_the_stress():
+    result = femad.fit(femad.WhiteBoxCANN(), curves(femad.NeoHookean(0.5), ["uniaxial"], 0.03))
+    assert (result.uncertainty.stress_band("equibiaxial", [1.5, 2.5])[0] >= 0).all()

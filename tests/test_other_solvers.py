@@ -47,6 +47,7 @@ def assert_febio_agrees(folder, law):
 
 
 @needs_febio
+@pytest.mark.slow
 def test_seeded_white_box_laws_in_febio(tmp_path):
     for seed in range(25):
         rng = np.random.default_rng(seed)
@@ -129,13 +130,16 @@ def test_uhyper_holds_ogden_terms_where_stretches_meet(tmp_path, law):
 def test_uanisohyper_returns_the_energy_and_its_derivatives(tmp_path):
     rest = np.cos(np.radians(55))
 
-    def energy(I):
+    def energy(values):
         def stiffening(x, w, w_exp):
             return w * x**2 + w_exp * jnp.expm1(0.1 * x**2)
 
-        fibres = sum(stiffening(jnp.maximum(I[k] - 1, 0), 0.05, 0.05) for k in (3, 4, 7, 8))
+        fibres = sum(stiffening(jnp.maximum(values[k] - 1, 0), 0.05, 0.05) for k in (3, 4, 7, 8))
         return (
-            0.15 * (I[0] - 3) + 4.5 * (I[2] - 1) ** 2 + fibres + stiffening(I[5] - rest, 0.03, 0.2)
+            0.15 * (values[0] - 3)
+            + 4.5 * (values[2] - 1) ** 2
+            + fibres
+            + stiffening(values[5] - rest, 0.03, 0.2)
         )
 
     options = {"weights": np.full((2, 4), 0.05), "couplings": [[0.03, 0.2]]}

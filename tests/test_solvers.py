@@ -11,11 +11,12 @@ import optimistix as optx
 import pytest
 from helpers import distorted, pulled, relative
 from scipy import sparse
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import femad
 from femad.fem.body import Body
 from femad.fem.equilibrium import Equilibrium
+from femad.fem.linear import foreign
 from femad.fem.linear.host_solvers import default_solver
 
 MESH = distorted(femad.box((3, 3, 3), (3, 3, 3)))
@@ -127,3 +128,31 @@ def test_pardiso_survives_a_change_of_the_thread_limit():
         with threadpool_limits(limit):
             found = factorise(sparse.csr_array(sparse.triu(limit * matrix)))(vector)
         assert relative(limit * matrix @ found, vector) < 1e-10
+
+
+@pytest.mark.skipif(not HAS_PARDISO, reason="no Pardiso")
+def test_an_error_of_pardiso_is_a_failed_solve(monkeypatch):
+    from pypardiso.pardiso_wrapper import PyPardisoError, PyPardisoSolver
+
+    def fail(*_):
+        raise PyPardisoError(-4)
+
+    monkeypatch.setattr(PyPardisoSolver, "_call_pardiso", fail)
+    with pytest.raises(femad.SolveError):
+        femad.solve(MESH, LAW, pulled(MESH, 0.5), linear_solver=femad.Pardiso())
+
+
+def test_the_callback_stands_in_for_the_foreign_call():
+    shape = jax.ShapeDtypeStruct((3,), np.float64)
+    for call in (
+        foreign.foreign("test_double", lambda result, x: np.multiply(x, 2, out=result)),
+        foreign._as_callback(lambda result, x: np.multiply(x, 2, out=result)),
+    ):
+        doubled = jax.jit(jax.vmap(lambda x, call=call: call(shape, x)))(np.ones((2, 3)))
+        np.testing.assert_array_equal(doubled, 2)
+
+
+def test_the_users_blas_threads_are_left_alone():
+    before = threadpool_info()
+    femad.solve(MESH, LAW, pulled(MESH, 0.5))
+    assert threadpool_info()[: len(before)] == before

@@ -58,7 +58,11 @@ def element_of(material: Exported) -> Element:
 
 
 def _split(law: Anatomy) -> list[Element]:
-    solids = [_solid("uncoupled hyperelastic", W=_formula(law.matrix))] if law.matrix != 0 else []
+    try:
+        formulas = [_formula(law.matrix)] if law.matrix != 0 else []
+    except Inexact:  # a long sum fits as a mixture of its terms
+        formulas = [_formula(term) for term in sympy.Add.make_args(law.matrix)]
+    solids = [_solid("uncoupled hyperelastic", W=formula) for formula in formulas]
     solids += [_solid("Ogden", **_ogden(law.ogden))] if law.ogden else []
     for term in sympy.Add.make_args(law.fibres) if law.fibres != 0 else ():
         strains = [law.strains[symbol] for symbol in term.free_symbols & law.strains.keys()]
@@ -75,6 +79,8 @@ def _split(law: Anatomy) -> list[Element]:
         else:
             named = term.xreplace({strain.symbol: sympy.Symbol(f"(I{strain.kind}-1)")})
             solid = _solid("uncoupled trans-iso hyperelastic", W=_formula(named))
+            # FEBio 4.11 differentiates by a fifth variable here, and crashes if there is none.
+            SubElement(solid, "add_param", name="spare").text = "0"
         along = ",".join(map(repr, law.directions[strain.families[0]].tolist()))
         SubElement(solid, "fiber", type="vector").text = along
         solids.append(solid)

@@ -1,0 +1,128 @@
+"""Whole virtual experiments: designs, maps, and what the commands write."""
+
+import json
+
+import numpy as np
+import pytest
+
+import femad
+from femad.fem.mesh.interfaces import with_phase_map
+from femad.learn.forward import programs
+
+PLATE = """[[specimens]]
+name = "plate"
+thickness = 2.0
+outline = { rectangle = [[0, 0], [20, 20]] }
+cell_size = 1.25
+"""
+SOFT = '[materials]\nmatrix = { law = "neo-hookean", mu = 0.3 }\n'
+
+
+def simulated(folder, design):
+    folder.mkdir(exist_ok=True)
+    (folder / "design.toml").write_text(design)
+    return femad.simulate(folder / "design.toml", folder)
+
+
+def with_unknown_phases(path):
+    text = path.read_text().split("[specimens.phases]")[0]
+    specimen = "[[specimens]]" + text.partition("[[specimens]]")[2]
+    specimen = specimen.replace('name = "plate"', 'name = "plate"\nphases = { learn = true }')
+    path.write_text('[materials]\nmatrix = "neo-hookean"\nspot = "neo-hookean"\n' + specimen)
+    return path
+
+
+def test_a_soft_inclusion_is_found(tmp_path):
+    spot = 'inclusions = [{ material = "spot", centre = [8, 11], radius = 4 }]'
+    design = (
+        f'{SOFT}spot = {{ law = "neo-hookean", mu = 0.08 }}\n{PLATE}travel = 6.0\nsteps = 3\n{spot}'
+    )
+    result = femad.read_study(with_unknown_phases(simulated(tmp_path, design))).fit(
+        uncertainty=False
+    )
+    mesh = result.predictions["plate"].experiment.mesh
+    inside = (
+        np.linalg.norm(mesh.quadrature_points.mean(axis=1)[:, :2] - np.array([[8, 11]]), axis=1) < 4
+    )
+    found = result.maps["plate"].phases == "spot"
+    assert 2 * np.sum(inside & found) / (inside.sum() + found.sum()) > 0.85
+    assert [law.mu for law in result.laws.values()] == pytest.approx([0.3, 0.08], rel=0.2)
+    assert {"phases/plate", "stiffness/plate"} <= femad.figures(result).keys()
+
+
+@pytest.mark.slow
+def test_plain_plates_get_no_inclusion(tmp_path):
+    invented = 0
+    for seed in range(20):
+        noise = (
+            f"noise = 0.03\nnoise_length = {seed % 2 * 2.0}\nclamped = {str(seed % 4 > 1).lower()}"
+        )
+        path = simulated(
+            tmp_path / str(seed), f"seed = {seed}\n{SOFT}{PLATE}travel = 6.0\nsteps = 3\n{noise}"
+        )
+        result = femad.read_study(with_unknown_phases(path)).fit(uncertainty=False)
+        invented += "spot" in result.maps["plate"].phases
+    assert invented <= 1
+
+
+def test_cells_follow_a_boundary():
+    mesh = femad.box((20, 20, 1), (16, 16, 1), mirror=True)
+    followed = with_phase_map(
+        mesh, lambda at: np.where(np.hypot(*(at - 10).T) < 5.3, "in", "out"), True
+    )
+    shares = np.asarray(followed._phases["in"]).mean(axis=1)
+    assert set(shares) == {0, 1}
+    cells = np.asarray(followed.cells)
+    rim = np.intersect1d(cells[shares == 0], cells[shares == 1])
+    np.testing.assert_allclose(
+        np.hypot(*(np.asarray(followed.points)[rim, :2] - 10).T), 5.3, atol=0.2
+    )
+
+
+@pytest.mark.slow
+def test_a_biaxial_protocol_in_time_goes_through_the_commands(tmp_path, cli):
+    law = '[materials]\ntape = { law = "neo-hookean", mu = 0.3, relaxation = { weights = [0.8], times = [2.0] } }\n'
+    grips = """grips = [
+      { edge = "left", kind = "sliding" },
+      { edge = "bottom", kind = "sliding" },
+      { edge = "right", kind = "sliding", travel = 4.0 },
+      { edge = "top", kind = "sliding", travel = 8.0 },
+    ]
+    protocol = [[2, 1.0], [12, 1.0], [14, 0.5]]
+    steps = 5
+    """
+    study = simulated(tmp_path / "data", law + PLATE.replace("1.25", "4.0") + grips)
+    cli("check", study, "--out", tmp_path / "check")
+    assert "Verdict: good" in cli("fit", study, "--out", tmp_path / "out")
+    tape = femad.load(tmp_path / "out/model.json")["tape"]
+    assert [tape.shear_modulus, *tape.weights, *tape.times] == pytest.approx(
+        [0.3, 0.8, 2], rel=0.05
+    )
+    assert "spectrum/tape" in (tmp_path / "out/report.html").read_text()
+    origin = json.loads((tmp_path / "out/model.json").read_text())["origin"]
+    assert origin["verdict"] == "good" and list(origin["data"]) == ["plate"]
+    cli("export", tmp_path / "out/model.json", "--format", "febio", "--out", tmp_path / "febio")
+    assert "judged good" in (tmp_path / "febio/tape.feb").read_text()
+
+
+def test_the_cache_is_trimmed_and_mended(tmp_path, cli, monkeypatch):
+    (tmp_path / "c.csv").write_text("stretch,stress [MPa]\n1,0\n1.2,0.25\n1.5,0.53\n")
+    study, cache = tmp_path / "study.toml", tmp_path / "cache"
+    study.write_text(
+        '[materials]\nm = "neo-hookean"\n[[curves]]\nname = "c"\nmode = "uniaxial"\nfile = "c.csv"'
+    )
+
+    def fit():
+        with cli.start(
+            "fit", study, "--out", tmp_path / "out", "--overwrite", FEMAD_CACHE=str(cache)
+        ) as run:
+            return run.communicate()[0]
+
+    fit()
+    largest = max(cache.glob("*-cache"), key=lambda path: path.stat().st_size)
+    largest.write_bytes(largest.read_bytes()[:100])
+    assert "cache entry" not in fit() and largest.stat().st_size > 100
+    (cache / "notes.txt").write_text("not femad's")
+    monkeypatch.setattr(programs, "_CACHE_BYTES", 0)
+    programs._trim(cache)
+    assert [path.name for path in cache.iterdir()] == ["notes.txt"]
