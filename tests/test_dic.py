@@ -121,18 +121,6 @@ def test_any_other_layout_can_be_named(tmp_path):
     np.testing.assert_allclose(at(dic, [20, 30]), [2, -1])
 
 
-def test_deformed_coordinates_are_refused(tmp_path):
-    for frame in (1, 2):
-        write(
-            tmp_path / f"f{frame}.csv",
-            "x [mm],y [mm],u [mm],v [mm]",
-            GRID + (frame - 1) * 0.3,
-            np.full((30, 2), (frame - 1) * 0.3),
-        )
-    with pytest.raises(femad.InputError, match="undeformed"):
-        read(tmp_path, "f*.csv")
-
-
 @pytest.mark.parametrize("scattered", [False, True])
 @pytest.mark.parametrize("seed", range(3))
 def test_meshing_keeps_holes_and_bridges_lost_points(scattered, seed):

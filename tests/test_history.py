@@ -135,16 +135,17 @@ def score(x, **options):
 
 
 def test_gradients_run_back_through_twenty_steps():
-    x, steps = np.array([0.3, 0.1, 0.5, 0.8, 0.7, 4.0, 1.5]), 1e-5 * np.eye(7)
-    scores = jax.jit(jax.vmap(score))(np.concatenate([x + steps, x - steps]))
-    differences = (scores[:7] - scores[7:]) / 2e-5
+    x, steps = np.array([0.3, 0.1, 0.5, 0.8, 0.7, 4.0, 1.5]), 1e-3 * np.eye(7)
+    shifted = np.concatenate([x + k * steps * x for k in (-2, -1, 1, 2)])
+    scores = np.reshape(jax.jit(jax.vmap(score))(shifted), (4, 7))
+    differences = np.array([1, -8, 8, -1]) @ scores / (12e-3 * x)
     np.testing.assert_allclose(jax.jit(jax.grad(score))(x), differences, rtol=1e-6)
     forward = jax.jit(jax.jacfwd(lambda x: score(x, adjoint=femad.ForwardMode())))(x)
     np.testing.assert_allclose(forward, differences, rtol=1e-6)
 
 
 def test_sub_steps_leave_the_history_alone_and_a_failure_ends_the_path():
-    law, bc = femad.Relaxing(femad.Gent(0.3, 18.0), G, TAU), pulled(MESH, [7.0, 7.0])
+    law, bc = femad.Relaxing(femad.Demiray(0.3, 0.5), G, TAU), pulled(MESH, [7.0, 7.0])
     rough = femad.solve(MESH, law, bc, time=[1.0, 2.0])
     direct = femad.solve(MESH, law, bc, time=[1.0, 2.0], guess=rough)
     assert rough.stats.substeps[0] > 1 == direct.stats.substeps[0]

@@ -54,7 +54,7 @@ def test_an_instance_is_moved_then_turned(tmp_path):
     ("text", "message"),
     [
         (f"*PART\n{TWO_QUADS}*END PART\n" * 2, "second part"),
-        (TWO_QUADS.replace("CPS4R", "CPS3"), "CPS3 elements"),
+        (TWO_QUADS.replace("CPS4R", "CPS8"), "CPS8 elements"),
         (TWO_QUADS.replace("60, 30", "61, 30"), "node 61"),
         (TWO_QUADS + "*INCLUDE, INPUT=more.inp\n", "line 16"),
     ],

@@ -1,5 +1,7 @@
 """Tests as labs run them. Each case writes its own input, in the layout of a real export."""
 
+import itertools
+
 import numpy as np
 import pytest
 from helpers import edit, write_strip
@@ -51,7 +53,7 @@ def random_record(rng):
     travel, share = [np.zeros(rng.integers(1, 300))], []
     share.append(np.ones(len(travel[0])))
     corners = np.r_[0, np.sort(rng.uniform(4, 18, rng.integers(3))), 20]
-    for start, end in zip(corners, corners[1:]):
+    for start, end in itertools.pairwise(corners):
         travel.append(np.arange(start, end, rng.uniform(0.03, 0.1))[1:])
         share.append(np.ones(len(travel[-1])))
         if end < 20 or rng.random() < 0.5:
@@ -69,7 +71,7 @@ def random_record(rng):
 
 
 def test_each_step_lies_on_the_first_loading(tmp_path):
-    for seed in range(60):
+    for seed in (*range(60), 217, 256, 398):  # the last have two holds close together
         write(
             tmp_path / "f.csv",
             "Position (mm),Load (N)",
@@ -142,7 +144,8 @@ def test_each_axis_has_its_own_record(tmp_path):
         *np.outer([44, 8, 22, 6], ramp),
     )
     assert "only one axis" in steps_of(tmp_path)[2]
-    own = '{{ edge = "{}", kind = "sliding", force = {{ file = "f.csv", columns = {{ force = "{}" }} }} }}'
+    force = 'force = {{ file = "f.csv", columns = {{ force = "{}" }} }}'
+    own = '{{ edge = "{}", kind = "sliding", ' + force + " }}"
     rollers = '{ edge = "left", kind = "sliding" }, { edge = "bottom", kind = "sliding" }'
     setup, _ = read(
         tmp_path,

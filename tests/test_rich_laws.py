@@ -2,6 +2,7 @@
 
 import json
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -96,7 +97,9 @@ def test_energy_stress_and_moduli(name):
         np.testing.assert_allclose(stress[0], np.divide(slopes, 2 * h), atol=1e-4 if kink else 1e-8)
         if not kink:
             np.testing.assert_allclose(moduli[0], (stress[1:10] - stress[10:]) / (2 * h), atol=1e-7)
-    assert jax.jit(law.energy)(STATES[1]) == pytest.approx(written_out(name, STATES[1]), rel=1e-11)
+    assert eqx.filter_jit(law.energy)(STATES[1]) == pytest.approx(
+        written_out(name, STATES[1]), rel=1e-11
+    )
 
 
 class Squares(femad.AbstractStretchLaw):
@@ -112,7 +115,8 @@ class Squares(femad.AbstractStretchLaw):
     ],
 )
 def test_hessians_where_stretches_coincide(law, twin):
-    ours, theirs = (jax.jit(jax.vmap(jax.hessian(own.energy)))(STATES) for own in (law, twin))
+    hessians = jax.jit(lambda own: jax.vmap(jax.hessian(own.energy))(STATES))
+    ours, theirs = hessians(law), hessians(twin)
     np.testing.assert_allclose(ours, theirs, atol=1e-9)
     assert law.shear_modulus == pytest.approx(twin.shear_modulus)
 
@@ -203,7 +207,7 @@ def test_gradients_reach_factors_stretches_and_travel():
 
     x, direction = np.r_[3.0, 0.7, np.zeros(9)], np.random.default_rng(0).normal(size=11)
     difference = (force(x + 1e-5 * direction) - force(x - 1e-5 * direction)) / 2e-5
-    assert jax.grad(force)(x) @ direction == pytest.approx(difference, rel=1e-7)
+    assert jax.grad(force)(x) @ direction == pytest.approx(float(difference), rel=1e-7)
 
 
 def test_fibres_by_cell_equal_phases_of_fibres():
@@ -244,7 +248,7 @@ def test_second_derivatives_are_refused(outer, inner, mode):
 
     def force(travel):
         return femad.solve(
-            mesh, femad.NeoHookean(1.0), pulled(mesh, travel), adjoint=mode
+            mesh, femad.NeoHookean(1.0, bulk_modulus=5.0), pulled(mesh, travel), adjoint=mode
         ).reactions[-1, 1]
 
     with pytest.raises(femad.InputError, match="first derivatives only"):
@@ -271,7 +275,9 @@ def test_version_2_models_still_open():
     laws = femad.load(FIXTURES / "model-v2.json")
     assert json.loads((FIXTURES / "model-v2.json").read_text())["version"] == 2
     for name in LAWS:
-        assert jax.jit(laws[name].energy)(STATES[1]) == pytest.approx(written_out(name, STATES[1]))
+        assert eqx.filter_jit(laws[name].energy)(STATES[1]) == pytest.approx(
+            written_out(name, STATES[1])
+        )
     tape = laws["tape"]
     assert (*tape.weights, *tape.times, tape.law.r, tape.shear_modulus) == (0.5, 3.0, 2.0, 0.25)
 
@@ -289,5 +295,5 @@ def test_a_compressible_fibre_law_settles():
 
     t = brentq(lambda t: jax.grad(energy, 1)(1.5, t), 0.5, 1.2, xtol=1e-15)
     assert femad.nominal_stress(law, "uniaxial", 1.5) == pytest.approx(
-        jax.grad(energy)(1.5, t), rel=1e-9
+        float(jax.grad(energy)(1.5, t)), rel=1e-9
     )

@@ -134,8 +134,9 @@ def test_pardiso_survives_a_change_of_the_thread_limit():
 def test_an_error_of_pardiso_is_a_failed_solve(monkeypatch):
     from pypardiso.pardiso_wrapper import PyPardisoError, PyPardisoSolver
 
-    def fail(*_):
-        raise PyPardisoError(-4)
+    def fail(solver, *_):
+        if solver.phase > 0:  # it may still free its memory
+            raise PyPardisoError(-4)
 
     monkeypatch.setattr(PyPardisoSolver, "_call_pardiso", fail)
     with pytest.raises(femad.SolveError):

@@ -132,7 +132,8 @@ def test_a_path_is_smoothed_region_by_region(tmp_path):
 @pytest.mark.parametrize("source", ["table", "image", "upside down"])
 def test_phases(path, source):
     def stiff_above_14(rows):
-        rows[:, 3] = 0.2 * np.minimum(rows[:, 1], 14) + 0.02 * np.maximum(rows[:, 1] - 14, 0)
+        strain = rows[-1, 3] / rows[-1, 1]
+        rows[:, 3] = strain * (np.minimum(rows[:, 1], 14) + 0.1 * np.maximum(rows[:, 1] - 14, 0))
         return rows
 
     rewrite_frames(path.parent, stiff_above_14)

@@ -99,9 +99,8 @@ def test_a_huge_file_is_refused_unread(tmp_path, monkeypatch):
 def curve(folder, text, **keys):
     (folder / "c.csv").write_text(text)
     notes = Notes()
-    return read_curve(
-        folder, schema.CurveSpec(**{"name": "c", "mode": "uniaxial", "file": "c.csv"} | keys), notes
-    ), notes
+    spec = schema.CurveSpec(**{"name": "c", "mode": "uniaxial", "file": "c.csv"} | keys)
+    return read_curve(folder, spec, {"rubber": femad.NeoHookean(1.0)}, notes)[0], notes
 
 
 @pytest.mark.parametrize(
@@ -125,7 +124,7 @@ def test_measures_of_stress_and_strain(tmp_path, text, keys):
 def test_doubtful_curves(tmp_path):
     with pytest.raises(femad.InputError, match=r"no header.*columns = "):
         curve(tmp_path, "1 0\n1.5 0.4\n2 1")
-    with pytest.raises(femad.InputError, match="Is it strain"):
+    with pytest.raises(femad.InputError, match="is it strain"):
         curve(tmp_path, "stretch,stress [MPa]\n0,0\n0.5,0.4\n0.9,1")
     assert "MPa is assumed" in curve(tmp_path, "stretch,stress\n1,0\n2,1")[1].warnings[0]
     cycle = np.concatenate([np.linspace(1, 2, 11), np.linspace(1.9, 1, 10)])
@@ -163,9 +162,9 @@ def test_chinese_instron_record(data):
         data / "formats/machine", schema.ForceSpec(file="vhb4910_0d01_1d5.csv"), Notes()
     )
     assert record.table.names == ["时间", "位移", "力"] and record.force[1] == 0.0036
-    travel, load = force.loading_branch(record, "travel", Notes())
+    travel, load = force.course_of(record, ["travel"], False, Notes()).loading
     assert travel[-1] == pytest.approx(40, abs=0.1)
-    assert force.force_at((travel, load), np.array([19.0992]))[0] == pytest.approx(
+    assert force.value_at(travel, load, np.array([19.0992]))[0] == pytest.approx(
         0.4565 + 0.0012, abs=1e-6
     )
 

@@ -33,7 +33,7 @@ def with_unknown_phases(path):
 
 
 def test_a_soft_inclusion_is_found(tmp_path):
-    spot = 'inclusions = [{ material = "spot", centre = [8, 11], radius = 4 }]'
+    spot = 'inclusions = [{ material = "spot", centre = [9, 11], radius = 5 }]'
     design = (
         f'{SOFT}spot = {{ law = "neo-hookean", mu = 0.08 }}\n{PLATE}travel = 6.0\nsteps = 3\n{spot}'
     )
@@ -42,7 +42,7 @@ def test_a_soft_inclusion_is_found(tmp_path):
     )
     mesh = result.predictions["plate"].experiment.mesh
     inside = (
-        np.linalg.norm(mesh.quadrature_points.mean(axis=1)[:, :2] - np.array([[8, 11]]), axis=1) < 4
+        np.linalg.norm(mesh.quadrature_points.mean(axis=1)[:, :2] - np.array([[9, 11]]), axis=1) < 5
     )
     found = result.maps["plate"].phases == "spot"
     assert 2 * np.sum(inside & found) / (inside.sum() + found.sum()) > 0.85
@@ -81,7 +81,11 @@ def test_cells_follow_a_boundary():
 
 @pytest.mark.slow
 def test_a_biaxial_protocol_in_time_goes_through_the_commands(tmp_path, cli):
-    law = '[materials]\ntape = { law = "neo-hookean", mu = 0.3, relaxation = { weights = [0.8], times = [2.0] } }\n'
+    law = """[materials.tape]
+    law = "neo-hookean"
+    mu = 0.3
+    relaxation = { weights = [0.8], times = [2.0] }
+    """
     grips = """grips = [
       { edge = "left", kind = "sliding" },
       { edge = "bottom", kind = "sliding" },

@@ -116,9 +116,8 @@ def unfilmed(
         if needs.history and course.time is not None and time is None:
             time = np.interp(rows, np.arange(len(course.time)), course.time)
         in_time = needs.history and course.time is not None
-        traces.append(
-            trace_of(course, (time if in_time else np.abs(at[0]), at[1]), in_time, needs.history)
-        )  # pyright: ignore[reportArgumentType]
+        along = time if in_time and time is not None else np.abs(at[0])
+        traces.append(trace_of(course, (along, at[1]), in_time, needs.history))
     if len(counts := {len(travel) for travel in travels.values()}) > 1:
         raise InputError(f"The grips have different numbers of load steps: {sorted(counts)}.")
     still = np.zeros(counts.pop())
@@ -179,10 +178,9 @@ def _rows(
         )
         return np.interp(times, clock, every[whole])
     (moved, _), rows = course.loading, every[course.stages == history.LOADING]
-    if travel is None:
-        levels, count = np.unique(moved[moved > 1e-3 * moved[-1]]), steps or DEFAULT_STEPS
-        travel = levels if len(levels) <= count else levels[-1] * np.arange(1, count + 1) / count
-    found = value_at(moved, rows, np.abs(travel))
+    levels, count = np.unique(moved[moved > 1e-3 * moved[-1]]), steps or DEFAULT_STEPS
+    levels = levels if len(levels) <= count else levels[-1] * np.arange(1, count + 1) / count
+    found = value_at(moved, rows, levels if travel is None else np.abs(travel))
     if np.isnan(found).any():
         notes.warn(
             f"{np.isnan(found).sum()} values of travel lie past the force record. They are left "

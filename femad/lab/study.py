@@ -1,7 +1,7 @@
 """A study file, with all the files that it names."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
@@ -48,7 +48,7 @@ class Study:
     experiments: list[Experiment]
     notes: dict[str, Notes]
     _spec: schema.StudySpec
-    setups: dict[str, Setup]
+    setups: dict[str, Setup] = field(default_factory=dict)
 
     @property
     def _frozen(self) -> list[str]:

@@ -155,7 +155,7 @@ class Thinning(AbstractField):
         self.nodes, self.shares = at.nodes, surface.interpolation(at)
         heights = _floats(measured)
         filmed = np.isfinite(heights).any(axis=1)
-        whole = np.isfinite(heights[filmed]).all(axis=0)
+        whole = np.asarray(np.isfinite(heights[filmed]).all(axis=0))
         self.planes = np.linalg.qr(np.c_[np.ones(len(whole)), self.points] * whole[:, None])[0]
         relief = heights - np.nan_to_num(heights) @ self.planes @ self.planes.T
         self.measured, self.weight, self.noise = np.where(whole, relief, np.nan), weight, noise

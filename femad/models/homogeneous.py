@@ -129,9 +129,8 @@ def loading(
     interval = np.zeros(count) if time is None else xp.diff(time, prepend=0.0)
     plane = np.zeros((count, 3, 3))
     plane[:, *_order(axes)[:2]] = mode == "simple-shear"
-    return Loading(
-        deformations(mode, stretches, axes), free, plane, interval, np.arange(count) == 0
-    )  # pyright: ignore[reportArgumentType]
+    F = deformations(mode, stretches, axes)
+    return Loading._make([F, free, plane, interval, np.arange(count) == 0])
 
 
 def deformations(
@@ -140,7 +139,7 @@ def deformations(
     """The deformation gradients of an isotropic, incompressible solid in this test."""
     xp, unit = namespace(stretches), np.eye(3)[_order(axes)]
     if mode == "simple-shear":
-        return np.eye(3)[None] + stretches[:, None, None] * np.outer(unit[0], unit[1])[None]  # pyright: ignore[reportReturnType]
+        return np.eye(3)[None] + stretches[:, None, None] * np.outer(unit[0], unit[1])[None]
     first, second = stretches.T if mode == "biaxial" else (stretches, stretches ** _LATERAL[mode])
     return (xp.stack([first, second, 1 / (first * second)], axis=1) @ unit)[:, None] * np.eye(3)[
         None
@@ -260,7 +259,7 @@ def _principal_axes(state: Loading) -> Float[Array, "3 3"]:
     plane = state.plane
     angle = -jnp.arctan2(2.0, jnp.sum(state.deformation * plane)) / 2
     turn = (jnp.cos(angle) - 1) * jnp.diag(jnp.sum(plane + plane.T, axis=0))
-    return np.eye(3) + turn + jnp.sin(angle) * (plane - plane.T)
+    return jnp.eye(3) + turn + jnp.sin(angle) * (plane - plane.T)
 
 
 def _newton(function: Callable, logs: Array) -> tuple[Array, tuple[Array, ...]]:

@@ -63,6 +63,8 @@ def metrics(results: Results) -> dict[str, Any]:
             }
         if bands and name in bands.forces:
             entry["force_band"] = dict(zip(("low", "high"), bands.forces[name]))
+        if bands and name in bands.mesh_errors:
+            entry["mesh_errors"] = bands.mesh_errors[name]
         entry |= {"outside_trained_range": results.outside[name], "failure": prediction.failure}
         content["curves" if is_curve else "specimens"][name] = entry
 

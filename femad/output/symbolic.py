@@ -1,5 +1,6 @@
 """Any law as a SymPy expression, and taken apart into what other solvers know."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,8 +61,12 @@ class Anatomy(NamedTuple):
     mullins: tuple[float, float, float] | None  # r, m and beta
 
     @property
+    def of_volume(self) -> Any:
+        return sum((w * PowerTerm(b, J) for w, b in self.volume), sympy.S.Zero)  # pyright: ignore[reportOperatorIssue]
+
+    @property
     def energy(self) -> Any:
-        terms = [self.matrix, self.fibres, *(w * PowerTerm(b, J) for w, b in self.volume)]
+        terms = [self.matrix, self.fibres, self.of_volume]
         for own, stretches in ((self.ogden, ISOCHORIC), (self.foam, PLAIN)):
             for mu, alpha in own:
                 volume = alpha * sympy.log(J) if stretches is PLAIN else 0
@@ -89,12 +94,11 @@ def anatomy(law: AbstractLaw) -> Anatomy:
     )
     powers: dict[Any, list[tuple[float, float]]] = {ISOCHORIC[0]: [], PLAIN[0]: [], J: []}
     matrix = fibres = sympy.S.Zero
-    for term in sympy.Add.make_args(total):
+    for term in summands(total):
         weight, rest = term.as_coeff_Mul()
-        if isinstance(rest, PowerTerm):
-            exponent = float(
-                np.copysign(max(abs(float(rest.args[0])), _LEAST_EXPONENT), float(rest.args[0]))
-            )
+        if rest.func is PowerTerm:
+            exponent = float(rest.args[0])
+            exponent = math.copysign(max(abs(exponent), _LEAST_EXPONENT), exponent)
             powers.get(rest.args[1], []).append((float(weight), exponent))
         elif term.free_symbols & strains.keys():
             fibres += term
@@ -115,7 +119,12 @@ def anatomy(law: AbstractLaw) -> Anatomy:
             mullins = float(layer.r), float(layer.m), float(layer.beta)
     bulk = None if law._bulk is None else float(law._bulk)
     used = {symbol: own for symbol, own in strains.items() if fibres.has(symbol)}
-    return Anatomy(matrix, *powers.values(), fibres, used, directions, bulk, prony, mullins)
+    ogden, foam, volume = powers.values()
+    return Anatomy(matrix, ogden, foam, volume, fibres, used, directions, bulk, prony, mullins)
+
+
+def summands(energy: Any) -> tuple[Any, ...]:
+    return sympy.Add.make_args(energy) if energy != 0 else ()
 
 
 def _symbols(own: features.AbstractFeatures, directions: np.ndarray, strains: dict) -> list[Any]:

@@ -95,7 +95,7 @@ def _register(name: str, function: Function) -> Callable[..., Array]:
     TARGETS.append(name)
     return lambda result, *arrays: jax.ffi.ffi_call(name, result, vmap_method="expand_dims")(
         *arrays
-    )  # pyright: ignore[reportReturnType]
+    )
 
 
 def _arrays(buffers: Any) -> list[np.ndarray]:
@@ -103,7 +103,7 @@ def _arrays(buffers: Any) -> list[np.ndarray]:
     for buffer in (item.contents for item in buffers.items[: buffers.count]):
         shape, dtype = buffer.dims[: buffer.rank], np.dtype(_DTYPES[buffer.dtype])
         memory = (ctypes.c_char * (dtype.itemsize * int(np.prod(shape)))).from_address(buffer.data)
-        arrays.append(np.ndarray(shape, dtype, memory))
+        arrays.append(np.ndarray(shape, dtype, memoryview(memory)))
     return arrays
 
 

@@ -27,7 +27,9 @@ from femad.fem.linear.store import Store
 _PARDISO_PAYS, _DISSECTION_PAYS = 2e9, 2e10
 
 
-def default_solver(plan: Dissection) -> lx.AbstractLinearSolver:
+def default_solver(plan: Dissection | None) -> lx.AbstractLinearSolver:
+    if plan is None:  # the mesh was padded for a host solver
+        return Banded()
     if jax.default_backend() != "cpu":
         return NestedDissection()
     if plan.work > _PARDISO_PAYS and importlib.util.find_spec("pypardiso"):

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import importlib
 import threading
 import weakref
 from collections.abc import Callable, Iterator
@@ -10,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cython_lapack
 from scipy.sparse.linalg import splu
 from threadpoolctl import ThreadpoolController
 
@@ -74,7 +74,8 @@ def _lapack(name: str, *arguments: int | np.ndarray) -> int:
 
 @functools.cache
 def _routine(name: str, count: int) -> Callable:
-    capsule, api = cython_lapack.__pyx_capi__[name], ctypes.pythonapi  # pyright: ignore[reportAttributeAccessIssue]
+    capsule = importlib.import_module("scipy.linalg.cython_lapack").__pyx_capi__[name]
+    api = ctypes.pythonapi
     name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
     open_it = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     address = open_it(("PyCapsule_GetPointer", api))(capsule, name_of(capsule))

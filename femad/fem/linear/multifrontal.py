@@ -44,6 +44,7 @@ class NestedDissection(AbstractSymmetricSolver):
 
 @jax.jit
 def _factorise(operator: Stiffness) -> tuple[_Fronts, ...]:
+    assert operator.dissection is not None
     factors, remainders = [], None
     for level in operator.dissection.levels:
         fronts = _leaves(operator) if remainders is None else _from_children(remainders, level)
@@ -78,6 +79,7 @@ def _substitute(factors: tuple[_Fronts, ...], x: Float[Array, " dofs"]) -> Float
 
 def _leaves(operator: Stiffness) -> Blocks:
     plan = operator.dissection
+    assert plan is not None
     fronts, eliminated = plan.levels[0].eliminated.shape
     size = eliminated + plan.levels[0].kept.shape[1]
     place = jnp.where(plan.place < 0, eliminated - 3 - 3 * plan.place, 3 * plan.place)

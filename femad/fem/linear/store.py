@@ -71,7 +71,7 @@ class Store:
     def factorise(self, tokens: np.ndarray, *system: np.ndarray) -> None:
         for index in np.ndindex(tokens.shape):
             tokens[index] = token = next(self._tokens)
-            self._release(token, self._filled(*(_at(a, index) for a in system), tokens.size))
+            self._release(token, self._filled(tokens.size, *(_at(a, index) for a in system)))
 
     def solve(
         self, results: np.ndarray, vectors: np.ndarray, tokens: np.ndarray, *system: np.ndarray
@@ -80,14 +80,14 @@ class Store:
         for index in np.ndindex(results.shape[:-1]):
             with self._lock:
                 slot = self._idle.pop(token := int(_at(tokens, index)), None)
-            slot = slot or self._filled(*(_at(a, index) for a in system), tokens.size)
+            slot = slot or self._filled(tokens.size, *(_at(a, index) for a in system))
             with suppress(RuntimeError, MemoryError):
                 if slot is not None and slot.solve is not None:
                     results[index] = slot.solve(_at(vectors, index).copy())
             self._release(token, slot)
 
     def _filled(
-        self, matrices: np.ndarray, dofs: np.ndarray, fixed: np.ndarray, batch: int
+        self, batch: int, matrices: np.ndarray, dofs: np.ndarray, fixed: np.ndarray
     ) -> _Slot | None:
         # Room for a whole batch, and for one matrix on each core where they are small.
         room = batch * int(np.clip(_ROOM // (len(fixed) * len(dofs)), 1, 2 + (os.cpu_count() or 1)))

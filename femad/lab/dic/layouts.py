@@ -100,7 +100,7 @@ def _own_points(
             "points. Each frame must list them all, in the same order."
         )
     columns = [
-        table.named(spec.columns[axis]) if axis in spec.columns else table.find([axis])  # pyright: ignore[reportArgumentType]
+        table.named(spec.columns[axis]) if axis in spec.columns else table.find([axis])
         for axis in "xyz"[:count]
     ]
     if None in columns and table.width != count:

@@ -19,6 +19,8 @@ from femad.lab.dic.layouts import Frame, read_frame
 from femad.lab.notes import Notes
 from femad.learn.surface import Points
 
+_SAME_POINT = 1e-3  # in spacings: what rounding in a file may move a point by
+
 
 @dataclass
 class Measured:
@@ -228,11 +230,11 @@ def spacing(points: Points) -> float:
     return float(reach / np.sqrt(count / 4))
 
 
-def _common(first: Frame, second: Frame, tolerance: float = 1e-3) -> tuple[np.ndarray, np.ndarray]:
+def _common(first: Frame, second: Frame) -> tuple[np.ndarray, np.ndarray]:
     """The indices in each frame of the points that both have."""
     if min(len(first.identity), len(second.identity)) < 4:
         return np.zeros(0, int), np.zeros(0, int)
-    reach = tolerance * spacing(first.identity)
+    reach = _SAME_POINT * spacing(first.identity)
     distances, slots = KDTree(first.identity).query(second.identity, distance_upper_bound=reach)
     return np.asarray(slots)[np.isfinite(distances)], np.flatnonzero(np.isfinite(distances))
 

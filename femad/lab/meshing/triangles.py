@@ -62,5 +62,5 @@ def as_quadrilaterals(raw: Any) -> Any:
             name: list(map(children_of, own, counts))
             for name, own in raw.cell_sets.items()
             if not name.startswith("gmsh:")
-        },  # pyright: ignore[reportArgumentType]
+        },
     )

@@ -244,11 +244,8 @@ def from_rest(
 ) -> Course:
     if travel is not None and not tare and history.starts_in_motion(travel, force):
         if time is not None:
-            time = np.r_[
-                time[0] - travel[0] * (time[1] - time[0]) / ((travel[1] - travel[0]) or np.inf),
-                time,
-            ]
-            time[0] = min(time[:2])
+            pace = (time[1] - time[0]) / ((travel[1] - travel[0]) or np.inf)
+            time = np.append(time[0] - max(travel[0] * pace, 0.0), time)
         force, travel = np.r_[0.0, force], np.r_[0.0, travel]
     else:
         resting = slice(1)

@@ -70,12 +70,15 @@ def split(travel: Values | None, force: Values | None) -> np.ndarray:
     # A force alone also falls in a hold, and wavers more than a crosshead does.
     back = x < farthest - 2 * still - _TURN * size
     stages[back] = CYCLES
+    summits = np.zeros(len(x), bool)  # past a peak, but still at its height: perhaps a hold
     for start, end in runs(back):  # a cycle lasts from its peak until the peak is passed
         peak = int(np.argmax(x[:start])) if start else 0
         passed = np.flatnonzero(x[end:] > x[peak] + still)
         stages[peak + 1 : end + passed[0] if len(passed) else None] = CYCLES
+        if stages[peak] == LOADING:
+            summits[peak + 1 : start] = x[peak + 1 : start] > x[peak] - 2 * still
 
-    rising = np.flatnonzero(stages == LOADING)
+    rising = np.flatnonzero((stages == LOADING) | summits)
     if travel is not None:
         for level, rows in _plateaus(x[rising], still):
             stages[rising[rows]] = DWELL if level <= still else HOLD
@@ -107,14 +110,16 @@ def _plateaus(x: Values, still: float) -> list[tuple[float, slice]]:
 
     places = steady[np.searchsorted(steady, np.linspace(steady[0], steady[-1], 50)[:-1])]
     usual = np.quantile(rows_near(np.unique(places)), 0.4, method="lower")
-    crowd, found = rows_near(steady), []
-    for start, end in runs(crowd > (1 if usual == 1 and len(x) < 50 else _SLOWER * usual)):
+    many, found = 1 if usual == 1 and len(x) < 50 else _SLOWER * usual, []
+    for start, end in runs(rows_near(steady) > many):
         # Steps with no rows between them run together, so they are told apart by their levels.
         cuts = [start, *(start + 1 + np.flatnonzero(np.diff(steady[start:end]) > 2 * still)), end]
         for first, last in itertools.pairwise(cuts):
-            level = float(np.median(steady[first:last]))
-            arrival = first + int(np.argmax(x[first:last] >= level - still / 2))
-            found.append((level, slice(arrival + 1, last)))
+            while last - first > 1:  # a lower plateau may lie just before this one
+                level = float(np.median(steady[first:last]))
+                arrival = first + int(np.argmax(x[first:last] >= level - still / 2))
+                found.append((level, slice(arrival + 1, last)))
+                last = arrival if arrival - first > many else first
     return found
 
 

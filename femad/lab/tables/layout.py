@@ -32,7 +32,7 @@ def find_data(
     texts = Counter(index for row in body for index, it in enumerate(row) if tokens.is_text(it))
     numeric = sorted(index for index in counts if counts[index] >= texts[index])
     if not numeric:
-        raise InputError(f"{path}: has no column of numbers. Export a table, such as a CSV file.")
+        raise InputError(f"{path}: holds no rows of numbers. Export a table, such as CSV.")
 
     def is_data(index: int) -> bool:
         own = [rows[index][column] for column in numeric if column < len(rows[index])]

@@ -43,7 +43,7 @@ class Bench:
                     )
                 counts = _substeps(mode, stretch)
                 time = np.zeros(len(stretch)) if time is None else time
-                stretch, time = homogeneous.subdivided(mode, stretch, time, counts)  # pyright: ignore[reportArgumentType, reportAssignmentType]
+                stretch, time = homogeneous.subdivided(mode, stretch, time, counts)  # pyright: ignore[reportArgumentType]
             loadings.append(homogeneous.loading(mode, stretch, axes, time))
             rows = start + np.cumsum(counts) - 1
             start += len(stretch)
@@ -94,7 +94,8 @@ def _evaluate(
 ) -> tuple[Array]:
     def predict(values: Array, states: Loading, picked: Array) -> tuple[Array, Array]:
         F, P = homogeneous.respond(parameters.unflatten(law, values), states, in_time, settling)
-        return 2 * (jnp.stack([F, P], axis=1).ravel()[picked],)
+        found = jnp.stack([F, P], axis=1).ravel()[picked]
+        return found, found
 
     if in_time:
         jacobian, found = jax.jacfwd(predict, has_aux=True)(values, states, picked)

@@ -172,15 +172,20 @@ def simulations(
     solvers = [solver] * len(meshes)
     for group in _similar(meshes) if isinstance(solver, FiniteElements) else ():
         assert isinstance(solver, FiniteElements)
-        own = [without_names(meshes[index]) for index in group]
-        linear = solver._settings(own[-1]).linear_solver
-        if isinstance(linear, AbstractHostSolver) and jax.default_backend() == "cpu":
-            own = rounded_up(own)
-        else:
-            own = padded_meshes(own)
+        own, shared = prepared([meshes[index] for index in group], solver)
         for index, mesh in zip(group, own):
-            meshes[index], solvers[index] = mesh, dataclasses.replace(solver, linear_solver=linear)
+            meshes[index], solvers[index] = mesh, shared
     return [Simulation(*each[:2], laws, each[2]) for each in zip(specimens, meshes, solvers)]
+
+
+def prepared(meshes: Sequence[Mesh], solver: FiniteElements) -> tuple[list[Mesh], FiniteElements]:
+    """Meshes padded to share a program, and the solver that suits the last and largest."""
+    own = [without_names(mesh) for mesh in meshes]
+    linear = solver._settings(own[-1]).linear_solver
+    on_host = isinstance(linear, AbstractHostSolver) and jax.default_backend() == "cpu"
+    return (rounded_up if on_host else padded_meshes)(own), dataclasses.replace(
+        solver, linear_solver=linear
+    )
 
 
 def _similar(meshes: Sequence[Mesh]) -> list[list[int]]:

@@ -67,7 +67,7 @@ def _independent(surrogate: Surrogate) -> tuple[float, float]:
             count += max(
                 len(series) * (1 - shared) / (1 + shared), min(len(series), _LEAST_A_SERIES)
             )
-    return count, noise
+    return float(count), noise
 
 
 def _noise(residual: np.ndarray) -> float:

@@ -52,9 +52,8 @@ class Grid(NamedTuple):
         links = sparse.coo_array(
             (np.ones(len(self.pairs)), tuple(self.pairs.T)), 2 * self.volumes.shape
         )
-        return sparse.csc_array(
-            sparse.eye_array(len(self.volumes)) + reach**2 * csgraph.laplacian(links + links.T)
-        )
+        laplacian = sparse.csc_array(csgraph.laplacian(links + links.T))
+        return sparse.csc_array(sparse.eye_array(len(self.volumes)) + reach**2 * laplacian)
 
     def levelled(self, logs: Cells, across: Cells) -> Cells:
         """Without stripes that depend on `across` alone, as far as that lowers the variation.

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
+from femad._errors import InputError
 from femad.learn.experiments import Experiment, Specimen, materials_of
 from femad.learn.forward.runs import Laws
 from femad.learn.forward.solver import AbstractForwardSolver, FiniteElements
@@ -111,7 +112,7 @@ def _levels(logs: Cells, volumes: Cells, count: int) -> np.ndarray:
 
     def quantile(share: float, members: np.ndarray) -> float:
         own = order[members[order]]
-        return logs[own[np.searchsorted(np.cumsum(volumes[own]), share * volumes[own].sum())]]
+        return logs[own][np.cumsum(volumes[own]) >= share * volumes[own].sum()][0]
 
     everywhere = np.ones(len(logs), bool)
     levels = np.linspace(quantile(0.01, everywhere), quantile(0.99, everywhere), count)

@@ -15,6 +15,7 @@ from femad.fem.step import State
 from femad.learn.experiments import labels_of
 from femad.learn.forward.curves import Bench, Test
 from femad.learn.infer import scatter
+from femad.learn.infer.discretisation import advice, mesh_error
 from femad.learn.infer.findings import findings_for
 from femad.learn.infer.scatter import Z95, narrowed
 from femad.learn.observations import Forces
@@ -39,6 +40,8 @@ class Uncertainty:
         forces: By specimen name, the band of its predicted force at each step. Further forces
             are under names such as `"plate: force 2"`.
         findings: In words, what the data leaves open and which test would help most.
+        mesh_errors: By training specimen and observation, the relative change on cells of half
+            the size. The bands allow for twice that.
     """
 
     parameters: dict[str, dict[str, tuple[float, float]]]
@@ -47,6 +50,7 @@ class Uncertainty:
     _laws: Mapping[str, AbstractLaw]
     _roots: dict[str, Float[np.ndarray, "parameters n"]]  # the covariance is `root @ root.T`
     _rivals: dict[str, list[Vector]] = field(default_factory=dict)
+    mesh_errors: dict[str, dict[str, float]] = field(default_factory=dict)
 
     def stress_band(
         self,
@@ -107,8 +111,17 @@ def estimate(
         for run in runs
     ]
     bases = bases_at(problem._restricted(space.trainable), values, runs, paths)
+    errors = {
+        run.specimen.name: mesh_error(run, laws, path)
+        for run, path in zip(problem._runs, best.states)
+    }
+    shifts = {
+        misfit.name: shift
+        for name, error in errors.items()
+        for misfit, shift in zip(problem._misfits[name], error.shifts if error else ())
+    }
     try:
-        blocks = blocks_at(problem, values, bases, runs, paths)
+        blocks = blocks_at(problem, values, bases, runs, paths, shifts)
     except SolveError:
         return None
 
@@ -160,8 +173,12 @@ def estimate(
                 )
     for name in space.trained:
         findings += findings_for(name, laws[name], roots[name], ranges[name], reaches[name])
+    findings += [
+        text for run in problem._runs for text in advice(run.specimen, errors[run.specimen.name])
+    ]
+    changes = {name: error.changes for name, error in errors.items() if error}
     others = {name: [rival[space.slices[name]] for rival in rivals] for name in space.trained}
-    return Uncertainty(intervals, forces, findings, laws, roots, others)
+    return Uncertainty(intervals, forces, findings, laws, roots, others, changes)
 
 
 def _in_time(problem: Problem) -> np.ndarray:
@@ -187,6 +204,9 @@ def _root(
         points = len(found[misfit.name.rpartition(": ")[0]].values[0])
         order = np.arange(len(residual)).reshape(points, -1).T.ravel()
         series.append((misfit, residual[order], jacobian[order] * units))
+    # All meshes are too stiff alike, so their errors add up as one. It counts as one deviation.
+    pull = sum(block.pulls.sum(axis=0) @ to_bases for own in blocks.values() for block in own)
+    noise += np.outer(pull, pull)
     for name in (run.specimen.name for run in problem._runs):
         for term, block, predicted in zip(
             problem._misfits[name], blocks.get(name, []), found[name].values

@@ -123,7 +123,8 @@ def _sampled_stress(
             P = Response(own._parts(None, principal), motion).stress()
         tau = product(P, transpose(F))
         tau -= (own._bulk is None) * times(tau[0, 0] + tau[1, 1] + tau[2, 2], IDENTITY) / 3
-        return 2 * (tau[rows, columns].T,)
+        found = tau[rows, columns].T
+        return found, found
 
     def bulk(values: Array) -> Array:
         own = parameters.unflatten(law, values)._bulk

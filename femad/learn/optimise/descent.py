@@ -130,7 +130,7 @@ class LBFGS(AbstractOptimiser):
             direction, state = -gradient / (np.abs(gradient).max() + 1e-300), _CURVATURE.init(raw)
         direction /= max(1.0, np.abs(direction).max())
         slope = direction @ gradient
-        for length in 0.5 ** np.arange(_HALVINGS * np.isfinite(slope)):
+        for length in 0.5 ** np.arange(_HALVINGS if np.isfinite(slope) else 0):
             trial = _objective(
                 problem, current, raw + length * direction, _everything(problem), 1.0
             )

@@ -1,6 +1,6 @@
 """How the specimens' misfits change along each direction of the laws' stress."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,7 @@ class Block(NamedTuple):
     slopes: Float[np.ndarray, "steps k"]  # of the first predicted value
     losses: Float[np.ndarray, " steps"]
     left_out: Float[np.ndarray, " steps"]  # the loss's slope along what the bases leave out
+    pulls: Float[np.ndarray, "steps k"]  # what given shifts of the predictions add to the gradient
 
 
 def bases_at(
@@ -62,8 +63,9 @@ def blocks_at(
     bases: dict[str, Basis],
     runs: Sequence[Simulation],
     paths: Sequence[Path],
+    shifts: Mapping[str, np.ndarray] = {},
 ) -> dict[str, list[Block]]:
-    """By specimen, a block for each observation."""
+    """By specimen, a block for each observation. `shifts` go by the misfits' names."""
     if not bases:
         return {}
     laws, tangents = problem._space.laws(values), _tangents(problem, bases)
@@ -87,6 +89,8 @@ def blocks_at(
                     slopes[:, 0] / strengths[:, 0],
                     residual @ residual / 2,
                     np.sum(rest * scale * residual),
+                    jacobian
+                    @ (scale * (shifts[misfit.name][step] if misfit.name in shifts else 0)),
                 )
                 records.append(block._asdict())
         return records

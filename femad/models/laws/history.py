@@ -94,7 +94,12 @@ class Relaxing(AbstractWrapper):
         kept, built = (factors[..., 0] for factors in jax.vmap(self._factors)(intervals))
         steps = jnp.where(is_first[:, None, None], 0.0, kept), built * rises[:, None]
         start = jnp.zeros((len(self.times), 6))
-        over = jax.lax.scan(lambda H, step: 2 * (step[0] * H + step[1],), start, steps)[1]
+
+        def advance(H: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+            H = step[0] * H + step[1]
+            return H, H
+
+        over = jax.lax.scan(advance, start, steps)[1]
         carried = jnp.sum(jnp.abs(self.weights)[None, :, None] * over, axis=1).T
         return relaxed + product(motion.F, carried[_ENTRIES])
 

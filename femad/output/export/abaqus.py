@@ -188,13 +188,14 @@ def _elastic_fibre(law: Anatomy, bulk: float) -> str:
 def node_of(term: Any) -> tuple[float, int, float, int, Any, Any]:
     """As `weight outer(rate inner(base)^power)`, with both functions numbered as in the table."""
     (weight, rest), outer, rate = term.as_coeff_Mul(), 1, 1
+    argument: Any = rest.args[0] if rest.args else None
     if isinstance(rest, Exponential):
-        outer, (rate, rest) = 2, rest.args[0].as_coeff_Mul()
+        outer, (rate, rest) = 2, argument.as_coeff_Mul()
     elif isinstance(rest, sympy.log):
         argument, root = rest.args[0].as_base_exp()
         outer, weight, (rate, rest) = 3, -weight * root, (1 - argument).as_coeff_Mul()
     base, power = rest.as_base_exp()
-    inner = 1 + isinstance(base, Ramp)
+    inner = 2 if base.func is Ramp else 1
     if inner == 2:  # an undispersed Holzapfel term has a factor of one here
         factor, base = base.args[0].as_coeff_Mul()
         rate, base = rate * abs(factor) ** power, base if factor > 0 else None

@@ -7,8 +7,8 @@ import sympy
 
 from femad.output.export.abaqus import node_of
 from femad.output.export.exported import Exported, Files, Inexact, Printer
-from femad.output.symbolic import ISOCHORIC, A, Anatomy, B, J, plain
-from femad.output.tracing import Exponential, PowerTerm, Ramp
+from femad.output.symbolic import ISOCHORIC, A, Anatomy, B, J, plain, summands
+from femad.output.tracing import Exponential, Ramp
 
 _LONGEST, _MOST_TERMS = 511, 6
 _STEP = sympy.Function("H")
@@ -61,10 +61,10 @@ def _split(law: Anatomy) -> list[Element]:
     try:
         formulas = [_formula(law.matrix)] if law.matrix != 0 else []
     except Inexact:  # a long sum fits as a mixture of its terms
-        formulas = [_formula(term) for term in sympy.Add.make_args(law.matrix)]
+        formulas = [_formula(term) for term in summands(law.matrix)]
     solids = [_solid("uncoupled hyperelastic", W=formula) for formula in formulas]
     solids += [_solid("Ogden", **_ogden(law.ogden))] if law.ogden else []
-    for term in sympy.Add.make_args(law.fibres) if law.fibres != 0 else ():
+    for term in summands(law.fibres):
         strains = [law.strains[symbol] for symbol in term.free_symbols & law.strains.keys()]
         if len(strains) > 1 or strains[0].kind == 8:
             raise Inexact("FEBio has no term that couples two families of fibres")
@@ -90,7 +90,7 @@ def _split(law: Anatomy) -> list[Element]:
 def _unsplit(law: Anatomy) -> list[Element]:
     solids = [_solid("Ogden unconstrained", cp=law.bulk, **_ogden(law.foam))] if law.foam else []
     names = {A: sympy.Symbol("(I1*J^(-2/3)-3)"), B: sympy.Symbol("(I2*J^(-4/3)-3)")}
-    energy = law.matrix.xreplace(names) + sum(plain(w * PowerTerm(b, J)) for w, b in law.volume)
+    energy = law.matrix.xreplace(names) + plain(law.of_volume)
     energy += 0 if law.foam else (law.bulk or 0) / 2 * (J - 1) ** 2
     return solids + ([_solid("hyperelastic", W=_formula(energy))] if energy != 0 else [])
 
@@ -117,7 +117,7 @@ def _formula(energy: Any) -> str:
     allowed = Exponential, Ramp, sympy.exp, sympy.log, sympy.cosh, sympy.sinh
     for node in sympy.preorder_traversal(energy):
         is_known = node.is_Atom or node.is_Add or node.is_Mul or isinstance(node, allowed)
-        if not (is_known or (node.is_Pow and node.exp.is_number)):
+        if not (is_known or (node.is_Pow and node.args[-1].is_number)):
             name = "a variable exponent" if node.is_Pow else node.func.__name__
             raise Inexact(f"FEBio can't be trusted to differentiate {name}")
     # Its parser recurses without end on the exponential of a power or of a sum.

@@ -87,7 +87,7 @@ def routine(laws: Mapping[str, Anatomy]) -> str:
     head, results = (
         (_UANISOHYPER, _ANISOTROPIC_RESULTS) if families else (_UHYPER, _ISOTROPIC_RESULTS)
     )
-    tail = files(__package__).joinpath("subroutines.f.txt").read_text(encoding="ascii")
+    tail = files("femad.output.export").joinpath("subroutines.f.txt").read_text(encoding="ascii")
     return (
         head
         + _DECLARATIONS.format(size=size, columns=columns)

@@ -7,44 +7,30 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
-from scipy.optimize import nnls
 
 from femad._errors import InputError, suggest
 from femad._files import safe_names, write_text
-from femad.learn.distil import distil
-from femad.learn.experiments import Curve
-from femad.learn.fit import Fit, fit
-from femad.learn.forward.curves import Bench, Test
+from femad.learn.fit import Fit
 from femad.learn.infer import stability
 from femad.learn.infer.verdict import GRADES
-from femad.learn.predict import relative_error
-from femad.models.coverage import TESTS, Range, describe, largest_stretch
+from femad.models.coverage import TESTS, Range, describe
 from femad.models.files import Stored, read_model
-from femad.models.homogeneous import nominal_stress
 from femad.models.law import (
-    ONLY_MATERIAL,
-    AbstractInvariantLaw,
     AbstractLaw,
     Model,
-    Scalar,
     as_laws,
     has_history,
 )
-from femad.models.laws.stretches import Hyperfoam
-from femad.models.laws.white_box import WhiteBoxCANN
-from femad.models.laws.wrapper import layers
-from femad.output.export.abaqus import POWERS, RELAXES_OTHERWISE, instantaneous
+from femad.output.export.abaqus import RELAXES_OTHERWISE, instantaneous
 from femad.output.export.checks import Check
 from femad.output.export.exported import Exported, Inexact, quoted
 from femad.output.export.formats import FORMATS, JOBS
+from femad.output.export.nearest import nearest_law
 from femad.output.export.uhyper import routine
 from femad.output.symbolic import anatomy
 
 CHECKS = "check"
-_FOAM = 5.0  # in shear moduli: a softer volume is better matched by Hyperfoam
 _UNRECORDED: Range = {str(mode): 2.0 for mode in TESTS}
 
 
@@ -74,11 +60,7 @@ def export(
     """
     if format not in FORMATS:
         raise InputError(f'There is no format "{format}". {suggest(format, FORMATS)}')
-    if isinstance(model, Fit):
-        model = Stored(model.laws, model.trained_range, {"verdict": model.verdict.grade})  # pyright: ignore[reportAssignmentType]
-    elif isinstance(model, str | PathLike):
-        model = read_model(model)  # pyright: ignore[reportAssignmentType]
-    laws, ranges, origin = model if isinstance(model, Stored) else (as_laws(model), {}, {})
+    laws, ranges, origin = _stored(model)
     labels, files, checks, routines = safe_names(laws), {}, {}, {}
     for name, law in laws.items():
         limits, remarks = ranges.get(name), _remarks(name, law, ranges.get(name), origin)
@@ -96,7 +78,7 @@ def export(
                     f"Material {quoted(name)} can't be written exactly: {reason}. Use "
                     f"{' or '.join(_holding(material))}{nearest * can_approximate}."
                 ) from None
-            near, verdict = _nearest(law, format, limits or _UNRECORDED)
+            near, verdict = nearest_law(law, format, limits or _UNRECORDED)
             material, check = _exported(near, labels[name], [*remarks, verdict], limits)
             texts = FORMATS[format](material)
         files |= {
@@ -128,6 +110,14 @@ def export(
     for path, text in texts.items():
         write_text(path, text)
     return {path: verdict for path, (_, verdict) in files.items()}
+
+
+def _stored(model: Fit | Model | str | PathLike[str]) -> Stored:
+    if isinstance(model, Fit):
+        return Stored(model.laws, model.trained_range, {"verdict": model.verdict.grade})
+    if isinstance(model, str | PathLike):
+        return read_model(model)
+    return Stored(as_laws(model), {}, {})
 
 
 def _remarks(
@@ -163,67 +153,3 @@ def _holding(material: Exported) -> list[str]:
             FORMATS[name](material)
             found.append(name)
     return found
-
-
-class _Polynomial(AbstractInvariantLaw):
-    coefficients: Float[Array, "9"]
-
-    def invariant_energy(self, first: Scalar, second: Scalar, /) -> Scalar:
-        terms = (
-            self.coefficients[k] * (first - 3) ** i * (second - 3) ** j
-            for k, (i, j) in enumerate(POWERS)
-        )
-        return sum(terms)  # pyright: ignore[reportReturnType]
-
-
-def _nearest(law: AbstractLaw, format: str, limits: Range) -> tuple[AbstractLaw, str]:
-    # Modes that training never saw still get a short stretch, so that they stay sensible.
-    floor = 1 + 0.1 * (max(largest_stretch(limits), 1.1) - 1)
-    limits = {mode: max(limits[mode], floor) for mode in TESTS}
-    tests = [Test(mode, np.linspace(1, limits[mode], 33)) for mode in TESTS]
-    targets = [np.asarray(nominal_stress(law, *test[:2])) for test in tests]
-    bulk = None if law._bulk is None else float(law._bulk)
-    if (
-        bulk is not None
-        and bulk < _FOAM * float(law.shear_modulus)
-        and format not in ("abaqus-table", "comsol", "abaqus-uhyper")
-    ):
-        tests.append(Test("uniaxial", np.linspace(1 / max(limits["equibiaxial"] ** 2, 1.5), 1, 33)))
-        targets.append(np.asarray(nominal_stress(law, *tests[-1][:2])))
-        curves = [
-            Curve(str(k), *test[:2], stress) for k, (test, stress) in enumerate(zip(tests, targets))
-        ]
-        near = fit(
-            Hyperfoam([0.8, 0.1, 0.1], [8.0, 2.0, -2.0], 0.1), curves, uncertainty=False
-        ).laws[ONLY_MATERIAL]
-    elif format == "calculix":
-        ones, shape = np.ones(len(POWERS)), _with_bulk(law, None)
-        goals = [np.asarray(nominal_stress(shape, *test[:2])) for test in tests]
-        rows = [
-            row / np.linalg.norm(goal)
-            for (_, row), goal in zip(Bench(_Polynomial(ones), tests)(ones), goals)
-        ]  # pyright: ignore[reportArgumentType]
-        goal = np.concatenate([goal / np.linalg.norm(goal) for goal in goals])
-        near = _Polynomial(nnls(np.vstack(rows), goal, maxiter=1000)[0], bulk_modulus=bulk or None)
-    else:
-        near = distil(law, WhiteBoxCANN(bulk_modulus=bulk or None), limits).laws[ONLY_MATERIAL]
-    errors = [
-        f"{relative_error(np.asarray(nominal_stress(near, *test[:2])), stress):.2%} {test.mode} "
-        + (
-            f"up to {test.stretch[-1]:.2f}"
-            if test.stretch[0] == 1
-            else f"down to {test.stretch[0]:.2f}"
-        )
-        for test, stress in zip(tests, targets)
-    ]
-    return near, f"An approximation. Its stress errors are {', '.join(errors)}."
-
-
-def _with_bulk(law: AbstractLaw, bulk_modulus: Scalar | None) -> AbstractLaw:
-    """The innermost law, with another bulk modulus."""
-    return eqx.tree_at(
-        lambda own: own.bulk_modulus,
-        layers(law)[-1],
-        bulk_modulus,
-        is_leaf=lambda leaf: leaf is None,
-    )

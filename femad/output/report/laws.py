@@ -101,9 +101,8 @@ def spectra(results: Results) -> Figures:
         for prediction in timed:
             largest = coverage.principal_stretches(prediction.invariants[name].mean(axis=1))[:, 0]
             with np.errstate(all="ignore"):
-                rates = np.diff(largest, prepend=1.0) / np.diff(
-                    prediction.experiment.time, prepend=0.0
-                )  # pyright: ignore[reportCallIssue, reportArgumentType]
+                time = np.asarray(prediction.experiment.time)
+                rates = np.diff(largest, prepend=1.0) / np.diff(time, prepend=0.0)
             axes.plot(
                 largest,
                 rates,

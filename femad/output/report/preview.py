@@ -77,7 +77,9 @@ def of(setup: Setup) -> Figure:
 
 
 def _draw_records(axes: Axes, traces: list[Trace]) -> None:
-    colours = dict(zip(STAGES, (PALETTE[7], PREDICTED, PALETTE[1], PALETTE[2], PALETTE[3])))
+    colours: dict[str, str] = dict(
+        zip(STAGES, (PALETTE[7], PREDICTED, PALETTE[1], PALETTE[2], PALETTE[3]))
+    )
     for index, (along, load, stages, steps, labels) in enumerate(traces):
         for stage in (stage for stage in STAGES if stage in stages):
             rows = np.flatnonzero(stages == stage)

@@ -1,0 +1,85 @@
+"""The mesh's own error, from one more solve on cells of half the size."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from femad._arrays import pad
+from femad._errors import FemadError
+from femad.fem.boundary import BoundaryConditions, at_step
+from femad.fem.mesh.mesh import Mesh
+from femad.fem.newton import Newton
+from femad.fem.refinement import children_of, refined
+from femad.fem.stacking import padded_to
+from femad.fem.step import State
+from femad.learn.experiments import Specimen, labels_of
+from femad.learn.forward.runs import Laws, Path, Simulation, prepared
+from femad.learn.forward.solver import FiniteElements
+
+# Of the finer mesh, by how many cells each becomes. More would take longer than the fit itself.
+_MOST_CELLS = {4: 60_000, 8: 5_000}
+_MATTERS = 0.01  # about what a load cell and a measured thickness are good to
+_RTOL = 1e-5  # far below any change that is worth telling
+
+
+class MeshError(NamedTuple):
+    """What halving the cells does to each observation of a specimen."""
+
+    shifts: list[np.ndarray]  # at every step
+    changes: dict[str, float]  # relative, at the step that was solved
+
+
+def mesh_error(run: Simulation, laws: Laws, path: Path) -> MeshError | None:
+    """At the largest load step, for slow loading. The other steps follow in proportion.
+
+    None if the solver is a user's, or the finer mesh is too large or can't be solved.
+    """
+    specimen, children = run.specimen, children_of(run.specimen.mesh)
+    too_large = children * len(specimen.mesh.cells) > _MOST_CELLS[children]
+    if too_large or not isinstance(run.solver, FiniteElements):
+        return None
+    step = max(path, key=lambda step: float(np.linalg.norm(path[step].displacement)))
+    fine, bc = refined(specimen.mesh), at_step(specimen.bc, step)
+    state = run.resized(path[step], padded=False)
+    # With history, the coarse mesh needs its slow solve too. Padded, it shares the fine program.
+    meshes = [specimen.mesh] * (run.intervals is not None) + [fine.mesh]
+    meshes, solver = prepared(meshes, FiniteElements(Newton(rtol=_RTOL)))
+
+    def solved(mesh: Mesh, bc: BoundaryConditions, guess: State) -> State:
+        sizes = len(mesh.points), len(mesh.cells), len(mesh.points)
+        start = State._make(pad(f, (size, *f.shape[1:])) for f, size in zip(guess, sizes))
+        found = solver.solve(mesh, run.own(laws), padded_to(bc, len(mesh.points)), start)
+        return State._make(np.asarray(new)[: len(old)] for new, old in zip(found, guess))
+
+    try:
+        state = state if run.intervals is None else solved(meshes[0], bc, state)
+        finer = fine.restricted(solved(meshes[-1], fine.conditions(bc), fine.interpolated(state)))
+    except FemadError:
+        return None
+    coarse, better = (run.observe(run.resized(own, padded=True)) for own in (state, finer))
+    every_step = map(np.stack, zip(*map(run.observe, path.values())))
+    shifts, changes = [], {}
+    for label, rest, old, new, rows in zip(
+        labels_of(specimen), run.observe(run.rest), coarse, better, every_step
+    ):
+        signal = np.ravel(old - rest)
+        size = signal @ signal + 1e-300
+        shares = (rows - rest).reshape(len(rows), -1) @ signal / size
+        shifts.append(np.outer(shares, new - old))
+        changes[label] = float(np.linalg.norm(new - old) / np.sqrt(size))
+    return MeshError(shifts, changes)
+
+
+def advice(specimen: Specimen, error: MeshError | None) -> list[str]:
+    if error is None:
+        return [f'"{specimen.name}" was not solved on a finer mesh. The bands lack its mesh error.']
+    label, change = max(error.changes.items(), key=lambda item: item[1])
+    if change < _MATTERS:
+        return []
+    corners = np.asarray(specimen.mesh.points)[np.asarray(specimen.mesh.cells), :2]
+    size = np.median(np.ptp(corners, axis=1).mean(axis=1))
+    # Corners and clamps make the error fall only as fast as the cells' size.
+    return [
+        f'"{specimen.name}": cells of half the size change the {label} by {change:.1%}. The bands '
+        f"include that. To narrow them, try cell_size = {size * _MATTERS / (2 * change):.2g}."
+    ]
