@@ -10,14 +10,13 @@ from femad._errors import InputError
 from femad.fem.mesh.mesh import Mesh
 from femad.lab import schema, slips
 from femad.lab.dic.series import Measured, Series, spacing
+from femad.lab.grip_motion import measured_motion, rough_motion
 from femad.lab.grips import (
     Grip,
     Motion,
     find_grips,
-    measured_motion,
     opposite,
     rigid_motion,
-    rough_motion,
 )
 from femad.lab.loading import (
     DEFAULT_STEPS,

@@ -1,4 +1,4 @@
-"""The gripped edges, and how they move."""
+"""The gripped edges, and the conditions that they impose."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import sparse
-from scipy.interpolate import BSpline
 from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
@@ -14,14 +13,13 @@ from femad._errors import InputError, suggest
 from femad.fem.boundary import BoundaryConditions, nodal_loads, traction
 from femad.fem.mesh.mesh import SIDES, Mesh
 from femad.lab import schema
-from femad.lab.dic.series import Measured
-from femad.learn.surface import Points, front_quads
+from femad.learn.surface import front_quads
 
 Motion = Float[np.ndarray, "frames held 2"]
 
-_BAND = 2.6  # in DIC spacings, so three rows of points
-_MOST_POINTS = 5000
 _ALONG_AN_AXIS = 0.98  # the cosine of about ten degrees
+_FACING = 0.7  # the cosine of 45 degrees: a step of a ragged edge counts for the nearer side
+_RAGGED_CELLS, _RAGGED_SHARE = 2.1, 0.08  # how deep a ragged edge may be, in cells or of its length
 
 
 class Grip(NamedTuple):
@@ -102,8 +100,8 @@ def _ragged_side(mesh: Mesh, axis: int, sign: int) -> Bool[np.ndarray, " nodes"]
     loop = csgraph.connected_components(graph, directed=False)[1][edges[:, 0]]
     height, along = sign * points[edges, axis].mean(axis=1), np.diff(points[edges], axis=1)[:, 0]
     lengths = np.linalg.norm(along, axis=1)
-    facing = sign * (along[:, 1], -along[:, 0])[axis] > 0.7 * lengths
-    depth = max(2.1 * np.median(lengths), 0.08 * np.ptp(points[:, 1 - axis]))
+    facing = sign * (along[:, 1], -along[:, 0])[axis] > _FACING * lengths
+    depth = max(_RAGGED_CELLS * np.median(lengths), _RAGGED_SHARE * np.ptp(points[:, 1 - axis]))
     chosen = edges[facing & (loop == loop[np.argmax(height)]) & (height > height.max() - depth)]
     if not len(chosen):
         return np.zeros(len(points), dtype=bool)
@@ -112,73 +110,6 @@ def _ragged_side(mesh: Mesh, axis: int, sign: int) -> Bool[np.ndarray, " nodes"]
 
 def rigid_motion(grip: Grip, travel: np.ndarray) -> Motion:
     return travel[:, None, None] * grip.outward
-
-
-def rough_motion(mesh: Mesh, grip: Grip, dic: Measured) -> Motion:
-    """For a clamp out of the camera's view: the mean strain, carried on to it."""
-    centre, motion = np.asarray(mesh.points)[grip.nodes, :2].mean(axis=0), []
-    basis = np.column_stack([np.ones(len(dic.points)), dic.points - centre])
-    for values in dic.displacements:
-        valid = np.isfinite(values[:, 0])
-        motion.append(np.linalg.lstsq(basis[valid], values[valid])[0][:1])
-    return np.stack(motion)
-
-
-def measured_motion(mesh: Mesh, grip: Grip, dic: Measured, pitch: float) -> Motion:
-    """A smooth surface through the DIC points in a band along the edge, taken at its nodes.
-
-    It is a cubic B-spline along the edge, times a line or a parabola across it. Outliers are
-    weighted down, and a slight penalty on curvature bridges gaps.
-    """
-    nodes = np.asarray(mesh.points)[grip.nodes, :2]
-    axes = np.column_stack([grip.outward[::-1] * [1, -1], grip.outward])
-    own, seen = nodes @ axes, dic.points @ axes
-    length = np.ptp(own[:, 0])
-    depth = np.maximum(own[:, 1].min() - seen[:, 1], seen[:, 1] - own[:, 1].max()).clip(min=0)
-    depth[np.abs(seen[:, 0] - own[:, 0].min() - length / 2) > length / 2 + pitch] = np.inf
-    if (gap := np.partition(depth, 3)[3]) > max(4 * pitch, 0.15 * length):
-        raise InputError(
-            f'The DIC points stop {gap:.3g} mm short of the grip "{grip.name}". End the mesh where '
-            'the points end, or make the grip of the kind "clamped".'
-        )
-    width = gap + max(_BAND * pitch, 0.03 * length)
-    band = np.flatnonzero(depth <= width)
-    band = np.sort(np.random.default_rng(0).permutation(band)[:_MOST_POINTS])
-    offsets = (seen[band, 1] - own[:, 1].mean()) / width
-    spans = int(np.clip(length / (5 * pitch), 1, 8))
-    degree = 2 if offsets.min() < -0.5 and offsets.max() > 0.5 else 1
-
-    def design(at: Points) -> np.ndarray:
-        knots = own[:, 0].min() + length / spans * np.arange(-3, spans + 4)
-        along = BSpline.design_matrix(at[:, 0], knots, 3, extrapolate=True).toarray()
-        across = np.vander((at[:, 1] - own[:, 1].mean()) / width, degree + 1)
-        return (along[:, :, None] * across[:, None]).reshape(len(at), -1)
-
-    basis = design(seen[band])
-    bending = np.kron(np.diff(np.eye(spans + 3), 2, axis=0), np.eye(degree + 1))
-    motion = []
-    for step, values in enumerate(dic.displacements[:, band]):
-        valid = np.isfinite(values[:, 0])
-        if valid.sum() < 6 or np.ptp(seen[band[valid], 0]) < 0.5 * length:
-            raise InputError(
-                f"In load step {step + 1}, too few DIC points are left "
-                f'along the grip "{grip.name}". '
-                "Leave such frames out with dic.frames."
-            )
-        motion.append(design(own) @ _robust_fit(basis[valid], values[valid], 0.03 * bending))
-    return np.stack(motion)
-
-
-def _robust_fit(basis: np.ndarray, values: np.ndarray, penalty: np.ndarray) -> np.ndarray:
-    weights, coefficients = np.ones(len(values)), np.zeros((basis.shape[1], 2))
-    for round_ in range(8):
-        # The first rounds are stiff, so that the surface can't bend to meet an outlier.
-        stiff = penalty.T @ penalty * (1e3 if round_ < 3 else 1)
-        weighted = basis.T * weights
-        coefficients = np.linalg.lstsq(weighted @ basis + stiff, weighted @ values, rcond=1e-12)[0]
-        misfit = np.linalg.norm(basis @ coefficients - values, axis=1)
-        weights = 1 / (1 + (misfit / (4 * np.median(misfit) + 1e-12)) ** 2)
-    return coefficients
 
 
 def boundary_conditions(

@@ -1,5 +1,6 @@
 """Factorisations by LAPACK, SuperLU and Pardiso, of matrices with one pattern."""
 
+import copy
 import ctypes
 import functools
 import importlib
@@ -101,9 +102,12 @@ def _one_thread() -> Iterator[None]:
 
 
 def pardiso() -> Factorise:
-    from pypardiso.pardiso_wrapper import PyPardisoError, PyPardisoSolver  # pyright: ignore[reportMissingImports]
+    import pypardiso  # pyright: ignore[reportMissingImports]
 
-    solver, ordered = PyPardisoSolver(mtype=-2), False  # symmetric, indefinite
+    # A new solver would search the whole environment for MKL again, which takes seconds.
+    solver, ordered = copy.copy(pypardiso.ps), False
+    solver.pt, solver.iparm = np.zeros_like(solver.pt), np.zeros_like(solver.iparm)
+    solver.set_matrix_type(-2)  # symmetric, indefinite
     # Own settings: METIS ordering, pivots perturbed at 1e-13, Bunch-Kaufman pivoting.
     for index, value in {1: 1, 2: 2, 10: 13, 21: 1}.items():
         solver.set_iparm(index, value)
@@ -117,7 +121,7 @@ def pardiso() -> Factorise:
         before = mkl.MKL_Set_Num_Threads_Local(threads)
         try:
             return solver._call_pardiso(upper, vector)
-        except PyPardisoError as error:
+        except pypardiso.pardiso_wrapper.PyPardisoError as error:
             raise RuntimeError(str(error)) from None
         finally:
             mkl.MKL_Set_Num_Threads_Local(before)

@@ -67,6 +67,7 @@ class Store:
         self._factoriser, self._lock = factoriser, threading.Lock()
         self._tokens = itertools.count(1)
         self._idle: dict[int, _Slot] = {}  # from the least recently used
+        self._filling, self._users = 0, 1  # how many threads factorise now, and ever did at once
 
     def factorise(self, tokens: np.ndarray, *system: np.ndarray) -> None:
         for index in np.ndindex(tokens.shape):
@@ -92,17 +93,24 @@ class Store:
         # Room for a whole batch, and for one matrix on each core where they are small.
         room = batch * int(np.clip(_ROOM // (len(fixed) * len(dofs)), 1, 2 + (os.cpu_count() or 1)))
         with self._lock:
+            self._filling += 1
+            self._users = max(self._users, self._filling)
             known = next(
                 (s.pattern for s in self._idle.values() if s.pattern.fits(dofs, len(fixed))), None
             )
             slot = None
-            while len(self._idle) >= room:
+            while len(self._idle) >= max(room, batch * self._users):
                 slot = self._idle.pop(next(iter(self._idle)))
-        with suppress(MemoryError):
+        try:
             if slot is None or not slot.pattern.fits(dofs, len(fixed)):
                 slot = _Slot(known or _Pattern(dofs, len(fixed)), self._factoriser())
             slot.fill(matrices, fixed)
             return slot
+        except MemoryError:
+            return None
+        finally:
+            with self._lock:
+                self._filling -= 1
 
     def _release(self, token: int, slot: _Slot | None) -> None:
         if slot is not None:

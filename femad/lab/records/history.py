@@ -118,8 +118,9 @@ def _plateaus(x: Values, still: float) -> list[tuple[float, slice]]:
             while last - first > 1:  # a lower plateau may lie just before this one
                 level = float(np.median(steady[first:last]))
                 arrival = first + int(np.argmax(x[first:last] >= level - still / 2))
-                found.append((level, slice(arrival + 1, last)))
-                last = arrival if arrival - first > many else first
+                lingers = arrival - first > many
+                found.append((level, slice(arrival + (not lingers), last)))
+                last = arrival if lingers else first
     return found
 
 

@@ -18,8 +18,9 @@ from femad.models.law import AbstractLaw, Reach
 from femad.models.laws.wrapper import layers
 
 # Errors below the first are round-off. A specimen's mesh errs by up to the second, in a pattern
-# that a needless term can soak up. What the best law leaves beyond the noise shows how much.
-_ROUND_OFF, _MESH_ERROR = 1e-4, 0.01
+# that a needless term can soak up. What the best law leaves beyond the noise shows how much:
+# a free law absorbs all but about a fifth of such a pattern.
+_ROUND_OFF, _MESH_ERROR, _ABSORBED = 1e-4, 0.01, 5
 _LEAST_A_SERIES = 4  # a curve's level, slope, bend and end
 _A_FIELD = 16  # its regions
 # At equal I1, the energies of rubbers and tissues in two tests differ by less than a factor of
@@ -35,7 +36,7 @@ class Evidence:
         count, noise = _independent(surrogate)
         pattern = max(surrogate.loss(surrogate.values) - noise, 0.0) * bool(problem._runs)
         self.floor = _ROUND_OFF**2 * problem._size + min(
-            4 * pattern, _MESH_ERROR**2 * problem._size
+            _ABSORBED**2 * pattern, _MESH_ERROR**2 * problem._size
         )
         self.count = max(count, 2.0 * _LEAST_A_SERIES)
         self._probes = {name: _beyond(reach) for name, reach in surrogate.reaches.items()}

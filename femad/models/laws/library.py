@@ -26,7 +26,7 @@ from femad.models.response import Part, Past
 # Rubber's exponents lie near 2, and those of brain and of foam reach about 25, of either sign.
 _EXPONENTS = (-24.0, -14.0, -8.0, -4.0, -1.0, 1.0, 3.0, 5.0, 8.0, 14.0, 24.0)
 _FIRST_EXPONENTS = (1.0, 5.0, -4.0)
-_FIRST_BULK = 20.0  # in shear moduli: between a foam's and a rubber's, on a logarithmic scale
+_FIRST_BULK = 8.0  # in shear moduli: soft enough that a test which swells the body can be solved
 
 
 class LibraryCANN(AbstractSumLaw):
@@ -115,7 +115,7 @@ class Compressible(AbstractWrapper):
 
     Args:
         law: The energy of the shape. It must have no `bulk_modulus` of its own.
-        bulk: The first bulk modulus; by default 20 shear moduli.
+        bulk: The first bulk modulus; by default 8 shear moduli.
         weight: `w`, for a volume that stiffens differently in tension and in compression.
         exponent: `b`.
         mu: The moduli of three foam terms.

@@ -1,0 +1,120 @@
+"""How a gripped edge moves, as the DIC saw it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.interpolate import BSpline
+
+from femad._errors import InputError
+from femad.fem.mesh.mesh import Mesh
+from femad.lab.dic.series import Measured
+from femad.lab.grips import Grip, Motion
+from femad.learn.surface import Points
+
+_MOST_POINTS = 5000  # more add nothing to a surface of some thirty coefficients
+_BAND, _BAND_SHARE = 2.6, 0.03  # three rows of points, or this share of the edge on a dense grid
+_GAP, _GAP_SHARE = 4, 0.15  # the farthest to extrapolate, in spacings or as a share of the edge
+_ON_THE_EDGE = 0.05  # in spacings
+_SMOOTH_SPAN, _MOST_SPANS = 5, 8  # in spacings, and their number
+_CLOSE_SPAN, _MOST_CLOSE_SPANS = 2, 60
+_BENDING = 0.03  # enough to bridge a gap, and too little to flatten a curve
+_OUTLIER = 4  # in median misfits
+_FEWEST_POINTS, _FOLDS = 6, 4
+_CLEARLY_BETTER = 0.5  # of the held-out error, which noise alone never brings about
+
+
+class _Surface(NamedTuple):
+    """A cubic B-spline along the edge, times a polynomial across it."""
+
+    points: Int[np.ndarray, " band"]  # those that it is fitted to
+    knots: Float[np.ndarray, " knots"]
+    degree: int
+    width: float
+    wariness: float  # how much stiffer the first rounds are, so as not to bend to an outlier
+
+    def basis(self, at: Points) -> np.ndarray:
+        along = BSpline.design_matrix(at[:, 0], self.knots, 3, extrapolate=True).toarray()
+        across = np.vander(at[:, 1] / self.width, self.degree + 1)
+        return (along[:, :, None] * across[:, None]).reshape(len(at), -1)
+
+    def fitted(self, seen: Points, values: Points, at: Points) -> Points:
+        """Outliers are weighted down."""
+        valid = self.points[np.isfinite(values[self.points, 0])]
+        basis, values, weights = self.basis(seen[valid]), values[valid], np.ones(len(valid))
+        bends = np.kron(np.diff(np.eye(len(self.knots) - 4), 2, axis=0), np.eye(self.degree + 1))
+        coefficients = np.zeros((basis.shape[1], 2))
+        for stiffness in _BENDING**2 * np.repeat([self.wariness, 1.0], [3, 5]):
+            weighted = basis.T * weights
+            matrix = weighted @ basis + stiffness * bends.T @ bends
+            coefficients = np.linalg.lstsq(matrix, weighted @ values, rcond=1e-12)[0]
+            misfit = np.linalg.norm(basis @ coefficients - values, axis=1)
+            weights = 1 / (1 + (misfit / (_OUTLIER * np.median(misfit) + 1e-12)) ** 2)
+        return self.basis(at) @ coefficients
+
+
+def rough_motion(mesh: Mesh, grip: Grip, dic: Measured) -> Motion:
+    """For a clamp out of the camera's view: the mean strain, carried on to it."""
+    centre, motion = np.asarray(mesh.points)[grip.nodes, :2].mean(axis=0), []
+    basis = np.column_stack([np.ones(len(dic.points)), dic.points - centre])
+    for values in dic.displacements:
+        valid = np.isfinite(values[:, 0])
+        motion.append(np.linalg.lstsq(basis[valid], values[valid])[0][:1])
+    return np.stack(motion)
+
+
+def measured_motion(mesh: Mesh, grip: Grip, dic: Measured, pitch: float) -> Motion:
+    """A smooth surface through the DIC points in a band along the edge, taken at its nodes.
+
+    Near a hole the field may bend more sharply than that. If points lie on the edge itself, a
+    closer curve through them alone is taken where it predicts them clearly better.
+    """
+    axes = np.column_stack([grip.outward[::-1] * [1, -1], grip.outward])
+    own = np.asarray(mesh.points)[grip.nodes, :2] @ axes
+    origin, length = np.array([own[:, 0].min(), own[:, 1].mean()]), np.ptp(own[:, 0])
+    own, seen = own - origin, dic.points @ axes - origin
+    depth = np.maximum(own[:, 1].min() - seen[:, 1], seen[:, 1] - own[:, 1].max()).clip(min=0)
+    depth[np.abs(seen[:, 0] - length / 2) > length / 2 + pitch] = np.inf
+    if (gap := np.partition(depth, 3)[3]) > max(_GAP * pitch, _GAP_SHARE * length):
+        raise InputError(
+            f'The DIC points stop {gap:.3g} mm short of the grip "{grip.name}". End the mesh where '
+            'the points end, or make the grip of the kind "clamped".'
+        )
+
+    def knots(span: float, most: int) -> np.ndarray:
+        count = int(np.clip(length / (span * pitch), 1, most))
+        return length / count * np.arange(-3, count + 4)
+
+    def covers(points: np.ndarray, values: Points) -> bool:
+        valid = points[np.isfinite(values[points, 0])]
+        return len(valid) >= _FEWEST_POINTS and np.ptp(seen[valid, 0]) >= length / 2
+
+    width = gap + max(_BAND * pitch, _BAND_SHARE * length)
+    band = np.flatnonzero(depth <= width)
+    band = np.sort(np.random.default_rng(0).permutation(band)[:_MOST_POINTS])
+    straddles = seen[band, 1].min() < -width / 2 and seen[band, 1].max() > width / 2
+    surface = _Surface(band, knots(_SMOOTH_SPAN, _MOST_SPANS), 2 if straddles else 1, width, 1e3)
+    for step, values in enumerate(dic.displacements):
+        if not covers(band, values):
+            raise InputError(
+                f"In load step {step + 1}, too few DIC points are left along the grip "
+                f'"{grip.name}". Leave such frames out with dic.frames.'
+            )
+    edge = band[np.abs(seen[band, 1]) < _ON_THE_EDGE * pitch]
+    is_straight = np.ptp(own[:, 1]) < _ON_THE_EDGE * pitch
+    if is_straight and all(covers(edge, values) for values in dic.displacements):
+        edge = edge[np.argsort(seen[edge, 0])]
+        close = _Surface(edge, knots(_CLOSE_SPAN, _MOST_CLOSE_SPANS), 0, width, 1.0)
+        last = dic.displacements[np.argmax(np.nansum(dic.displacements**2, axis=(1, 2)))]
+        errors = [_held_out_error(each, seen, last, edge) for each in (close, surface)]
+        surface = close if errors[0] < _CLEARLY_BETTER * errors[1] else surface
+    return np.stack([surface.fitted(seen, values, own) for values in dic.displacements])
+
+
+def _held_out_error(surface: _Surface, seen: Points, values: Points, edge: np.ndarray) -> float:
+    """The mean over the edge's points but for its two ends, which neither could predict."""
+    errors = []
+    for hidden in (edge[1 + fold : -1 : _FOLDS] for fold in range(_FOLDS)):
+        blind = surface._replace(points=np.setdiff1d(surface.points, hidden))
+        errors += list(np.hypot(*(blind.fitted(seen, values, seen[hidden]) - values[hidden]).T))
+    return float(np.nanmean(errors))
