@@ -82,7 +82,7 @@ class Pardiso:
 
 
 class JaxFem(femad.AbstractForwardSolver):
-    """`rtol` is relative to a typical nodal force, like femad's. `linear` is JAX-FEM's option."""
+    """`rtol` is relative to a typical nodal force, like femad's."""
 
     rtol: float = 1e-9
     linear: dict = eqx.field(default_factory=lambda: {"custom_solver": Pardiso()})

@@ -1,9 +1,11 @@
-"""Where one solve's time goes, on a 50 x 50 x 1 plate with the grey-box law.
+"""Where one solve's time goes on a 50 x 50 x 1 plate, and what other laws cost.
 
 It runs on JAX's default device, so on a GPU it takes the GPU's timings.
 """
 
+import sys
 from functools import partial
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +13,16 @@ import numpy as np
 from common import nudged, pulled, score, table, warm_seconds
 
 import femad
+from femad.fem.body import Body
 from femad.fem.elements import hex8
 from femad.fem.equilibrium import Equilibrium
+from femad.fem.linear.host_solvers import default_solver
+from femad.models import tensors
 from femad.models.law import isochoric, volume_ratio
+
+NETWORK = femad.GreyBoxCANN(key=jax.random.key(0))
+MESH = femad.box((40, 40, 2), (50, 50, 1), mirror=True)
+BC = pulled(MESH, 10.0)
 
 
 def cell_energy(unknowns, corners, law):
@@ -25,50 +34,70 @@ def cell_energy(unknowns, corners, law):
     return density @ jnp.linalg.det(jacobians)
 
 
-def pieces(mirror):
-    mesh = femad.box((40, 40, 2), (50, 50, 1), mirror=mirror)
-    first = femad.GreyBoxCANN(key=jax.random.key(0))
-    law, bc = nudged(first), pulled(mesh, 10.0)
-    guess = femad.solve(mesh, first, bc)
-    equations = jax.jit(Equilibrium)(mesh, law, bc)
-    unknowns = equations.unknowns(guess.displacement, guess.pressure)
+@jax.jit
+@partial(jax.value_and_grad, has_aux=True)
+def training_step(law, mesh, bc, guess):
+    found = femad.solve(mesh, law, bc, guess=guess, root_finder=femad.Newton(1e-9), throw=False)
+    return score(found), femad.State(found.displacement, found.pressure, found.reactions)
+
+
+def warm_step(law):
+    """A solve and its gradient after a small change of the law, and the state before it."""
+    nodal = np.zeros(MESH.points.shape)
+    (_, guess), _ = training_step(law, MESH, BC, femad.State(nodal, np.zeros(2500), nodal))
+    assert np.isfinite(guess.displacement).all()
+    return partial(training_step, nudged(law), MESH, BC, guess), guess
+
+
+def tangent_without_keep(equations, unknowns):
+    users = [own for own in sys.modules.values() if vars(own).get("keep") is tensors.keep]
+    patches = [mock.patch.object(own, "keep", lambda compute: compute()) for own in users]
+    jax.clear_caches()
+    for patch in patches:
+        patch.start()
+    compiled = jax.jit(lambda own, x: own.tangent(x)).lower(equations, unknowns).compile()
+    mock.patch.stopall()
+    jax.clear_caches()
+    return partial(compiled, equations, unknowns)
+
+
+def pieces():
+    equations = jax.jit(lambda *own: Equilibrium(Body(MESH), *own))(NETWORK, BC)
+    plain = tangent_without_keep(equations, equations.prescribed)
+    step, state = warm_step(NETWORK)
+    unknowns = equations.unknowns(state.displacement, state.pressure)
     tangent = equations.tangent(unknowns)
-    factorise = jax.jit(lambda it: it.factorise(femad.NestedDissection()))
-    local = jnp.hstack([guess.displacement[mesh.cells].reshape(-1, 24), guess.pressure[:, None]])
-
-    def loss(law, mesh, bc, guess):
-        return score(
-            femad.solve(
-                mesh, law, bc, guess=guess, root_finder=femad.Newton(rtol=1e-9), throw=False
-            )
-        )
-
-    work = {
-        "Residual": partial(equations.balance, unknowns),
+    solvers = default_solver(MESH._topology.dissection), femad.NestedDissection()
+    own, in_xla = (jax.jit(lambda K, solver=solver: K.factorise(solver)) for solver in solvers)
+    local = jnp.hstack([state.displacement[MESH.cells].reshape(-1, 24), state.pressure[:, None]])
+    hessian = jax.jit(jax.vmap(jax.hessian(cell_energy), (0, 0, None)))
+    return {
         "Tangent": partial(equations.tangent, unknowns),
-        "`jax.hessian` of the cell energy": partial(
-            jax.jit(jax.vmap(jax.hessian(cell_energy), (0, 0, None))),
-            local,
-            mesh.points[mesh.cells],
-            law,
+        "Tangent without `keep`": plain,
+        "`jax.hessian` of the full cell's energy": partial(
+            hessian, local, MESH.points[MESH.cells], NETWORK
         ),
-        "Factorisation": partial(factorise, tangent),
-        "Substitution": partial(
-            jax.jit(lambda it, rhs: it.solve(rhs)), factorise(tangent), unknowns
-        ),
-        "Warm solve": partial(jax.jit(loss), law, mesh, bc, guess),
-        "Warm solve and gradient": partial(jax.jit(jax.value_and_grad(loss)), law, mesh, bc, guess),
+        "Residual": partial(equations.balance, unknowns),
+        "Factorisation": partial(own, tangent),
+        "Factorisation by `NestedDissection`": partial(in_xla, tangent),
+        "Warm solve and gradient": step,
     }
-    return list(work), 1e3 * np.array(warm_seconds(*work.values(), repeats=15))
+
+
+def laws():
+    others = {
+        "Grey-box": NETWORK,
+        "Ogden, three terms": femad.Ogden([0.9, 0.05, 0.05], [1.5, 4.0, -2.0]),
+        "Grey-box with a family of fibres": femad.Reinforced(
+            NETWORK, [30], weights=np.full((1, 4), 0.05)
+        ),
+        "Holzapfel-Gasser-Ogden, two families": femad.HolzapfelGasserOgden(0.5, 1, 0.5, [60, -60]),
+    }
+    return {name: warm_step(law)[0] for name, law in others.items()}
 
 
 print(f"Device: {jax.devices()[0].device_kind}\n")
-(names, mirrored), (_, full) = pieces(True), pieces(False)
-table(["Piece", "Mirror [ms]", "Full element [ms]"], zip(names, mirrored.tolist(), full.tolist()))
-table(
-    ["Ratio", "Mirror", "Full element"],
-    [
-        [name, *(float(it[a] / it[b]) for it in (mirrored, full))]
-        for name, a, b in (("Hessian / tangent", 2, 1), ("With gradient / solve alone", 6, 5))
-    ],
-)
+for heading, work in (("Piece", pieces()), ("Warm solve and gradient", laws())):
+    times = warm_seconds(*work.values(), repeats=15)
+    rows = [[name, 1e3 * own, own / times[0]] for name, own in zip(work, times)]
+    table([heading, "Time [ms]", "Over the first"], rows)

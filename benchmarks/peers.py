@@ -1,18 +1,16 @@
-"""femad beside JAX-FEM and FElupe, on the same meshes, laws and tolerance.
+"""femad beside JAX-FEM, FElupe and NGSolve, on the same meshes, laws and tolerance.
 
 Cold is the first call from rest, with compilation. Warm is a call after a small change of the
 weights, from the last solution, straight after another such call, as in a training loop. Each
 solver has its own process, for its peak memory, and they take turns at the warm calls, so that a
-busy spell of the machine slows them all. All have the settings in `TUNING`, unless named untuned.
+busy spell of the machine slows them all. None has any environment variable set.
 """
 
 import argparse
 import itertools
 import multiprocessing
-import os
 import time
 from functools import partial
-from unittest import mock
 
 import jax
 import numpy as np
@@ -24,7 +22,6 @@ import femad
 
 BULK, RTOL = 200.0, 1e-9
 MESHES = {"plate": ((40, 40, 2), (50, 50, 1)), "block": ((40, 40, 40), (16, 16, 16))}
-TUNING = {"OPENBLAS_NUM_THREADS": "1", "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1"}
 SPAWN = multiprocessing.get_context("spawn")
 
 
@@ -42,37 +39,35 @@ def with_gradient(solve):
     return jax.value_and_grad(loss, has_aux=True)
 
 
-def warmed(first, again, *arguments):
+def warmed(both, *arguments):
     """Make the cold call, and return the warm one. That gives displacements and a gradient."""
     law = femad.GreyBoxCANN(key=jax.random.key(0), bulk_modulus=BULK)
-    guess = jax.block_until_ready(first(law, *arguments))[0][1]
+    guess = jax.block_until_ready(both(law, *arguments))[0][1]
     laws = itertools.cycle([nudged(law, seed) for seed in range(5)])  # so no factors are reused
 
     def warm():
-        (_, state), gradient = again(next(laws), guess, *arguments[1:])
+        (_, state), gradient = both(next(laws), guess, *arguments[1:])
         return np.asarray(state.displacement), ravel_pytree(jax.device_get(gradient))[0]
 
     return warm
 
 
-def own_solve(law, guess, mesh, bc, linear=None):
-    options = {"root_finder": femad.Newton(rtol=RTOL), "linear_solver": linear}
-    return femad.solve(mesh, law, bc, guess=guess, **options)
+def own_solve(law, guess, mesh, bc):
+    return femad.solve(mesh, law, bc, guess=guess, root_finder=femad.Newton(rtol=RTOL))
 
 
-def own(shape, mirror=False, linear=None):
+def own(shape, mirror=False):
     mesh, bc, rest = set_up(shape, mirror)
-    both = jax.jit(with_gradient(partial(own_solve, linear=linear)))
-    return warmed(both, both, rest, mesh, bc)
+    both = jax.jit(with_gradient(own_solve))
+    return warmed(both, rest, mesh, bc)
 
 
-def jaxfem(shape, stock=None):
+def jaxfem(shape):
     from jaxfem_adapter import JaxFem
 
-    (mesh, bc, rest), best = set_up(shape), JaxFem(RTOL)
-    other = JaxFem(RTOL, {stock: {}}, {stock: {}}, best.problems) if stock else best
-    calls = (lambda law, guess, it=it: it.solve(mesh, law, bc, guess) for it in (best, other))
-    return warmed(*map(with_gradient, calls), rest)
+    (mesh, bc, rest), solver = set_up(shape), JaxFem(RTOL)
+    both = with_gradient(lambda law, guess: solver.solve(mesh, law, bc, guess))
+    return warmed(both, rest)
 
 
 def own_forward(shape):
@@ -108,6 +103,44 @@ def felupe_forward(shape):
     return warm
 
 
+def ngsolve_forward(shape):
+    """The same element: trilinear displacements, and a pressure that is condensed in each cell."""
+    import ngsolve as ng
+    from ngsolve.meshes import MakeStructured3DMesh
+    from scipy.spatial import KDTree
+
+    (a, b, c), counts = MESHES[shape]
+    grid = MakeStructured3DMesh(True, *counts, mapping=lambda x, y, z: (a * x, b * y, c * z))
+    space = ng.VectorH1(grid, order=1, dirichlet="left|right") * ng.L2(grid, order=0)
+    (u, p), mu = space.TrialFunction(), ng.Parameter(1.0)
+    F = ng.Id(3) + ng.Grad(u)
+    J = ng.Det(F)
+    energy = mu / 2 * (J ** (-2 / 3) * ng.InnerProduct(F, F) - 3) - p * (J - 1) - p * p / (2 * BULK)
+    form = ng.BilinearForm(space, symmetric=True, condense=True)
+    rule = {ng.ET.HEX: ng.IntegrationRule(ng.ET.HEX, 3)}
+    form += ng.Variation(energy.Compile() * ng.dx(intrules=rule))
+    state, points = ng.GridFunction(space), np.array([vertex.point for vertex in grid.vertices])
+    order = KDTree(points).query(np.asarray(set_up(shape)[0].points))[1]
+    nodal = state.components[0].vec.FV().NumPy().reshape(3, -1)
+
+    def solve():
+        with ng.TaskManager():
+            ng.solvers.Newton(form, state, maxerr=1e-5, inverse="sparsecholesky", printing=False)
+
+    for _ in range(4):
+        nodal[1] += 2.5 * points[:, 1] / b
+        solve()
+    guess = state.vec.FV().NumPy().copy()
+
+    def warm():
+        state.vec.FV().NumPy()[:] = guess
+        mu.Set(1.01)
+        solve()
+        return (nodal.T[order],)
+
+    return warm
+
+
 def serve(start, pipe):
     began = time.perf_counter()
     warm = start()
@@ -119,20 +152,19 @@ def serve(start, pipe):
     pipe.send(peak_megabytes())
 
 
-def launch(name, start):
+def launch(start):
     pipe, theirs = SPAWN.Pipe()
     worker = SPAWN.Process(target=serve, args=(start, theirs), daemon=True)
-    with mock.patch.dict(os.environ, {} if "untuned" in name else TUNING):
-        worker.start()
+    worker.start()
     theirs.close()
     return pipe, worker
 
 
-def compare(solvers, rounds=11):
+def compare(solvers, rounds=5):
     """The first solver is the reference, and the others must agree with it."""
     pipes, found, answers = {}, {}, []
     for name, start in solvers.items():
-        pipes[name], _ = launch(name, start)
+        pipes[name], _ = launch(start)
         found[name] = {"cold": pipes[name].recv()}
         answers.append(pipes[name].recv())
         gaps = [np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in zip(answers[-1], answers[0])]
@@ -167,45 +199,20 @@ def plot(results, path):
     figure.savefig(path, dpi=100)
 
 
-def time_stock_solver(name, limit):
-    pipe, worker = launch(name, partial(jaxfem, "plate", name))
-    try:
-        pipe.recv()
-        began = time.perf_counter()
-        if not pipe.poll(limit):
-            return f"over {limit:g}"
-        pipe.recv()
-        return time.perf_counter() - began
-    except EOFError:
-        return "failed"
-    finally:
-        worker.kill()
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plot", default="peers.png")
-    parser.add_argument("--stock-limit", type=float, default=120, help="seconds for a stock solver")
     given, results = parser.parse_args(), {}
     for shape in MESHES:
         starts = {"JAX-FEM, Pardiso": partial(jaxfem, shape), "femad": partial(own, shape)}
         if shape == "plate":
-            starts["femad, Pardiso"] = partial(own, shape, linear=femad.Pardiso())
             starts["femad, mirror"] = partial(own, shape, mirror=True)
-            starts["JAX-FEM, Pardiso, untuned"] = starts["JAX-FEM, Pardiso"]
-            starts["femad, untuned"] = starts["femad"]
-            starts["femad, mirror, untuned"] = starts["femad, mirror"]
         results |= compare({f"{shape}: {name}": it for name, it in starts.items()})
     show(results)
     plot(results, given.plot)
     print("Forward solves of a neo-Hookean law:\n")
-    forward = {"FElupe, Pardiso": felupe_forward, "femad": own_forward}
-    show(compare({f"plate: {name}": partial(it, "plate") for name, it in forward.items()}))
-    stock = "spsolve_solver", "petsc_solver", "jax_solver"
-    table(
-        ["JAX-FEM's stock solver, plate", "Warm [s]"],
-        [[it, time_stock_solver(it, given.stock_limit)] for it in stock],
-    )
+    forward = {"FElupe, Pardiso": felupe_forward, "NGSolve": ngsolve_forward, "femad": own_forward}
+    show(compare({f"plate: {name}": partial(own, "plate") for name, own in forward.items()}))
 
 
 if __name__ == "__main__":

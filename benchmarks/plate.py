@@ -1,85 +1,45 @@
-"""`femad fit` on the measured printed plate: compilation, training and memory, cold and cached."""
+"""The `femad` command as a user runs it: with an empty cache, and then with a full one.
 
+With --against, another checkout of femad runs the same commands in turn.
+"""
+
+import argparse
 import json
+import os
+import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
-from common import NETWORKS, answer, data_folder, in_new_process, table, write_toml
+from common import data_folder, table
 
 
-def one_run(study, out):
-    from femad import commands
-    from femad.lab.study import Study
-    from femad.learn.forward.programs import compile_seconds
-
-    fit, spent = Study.fit, {}
-
-    def timed(*arguments, **options):
-        start, compiled = time.perf_counter(), compile_seconds()
-        result = fit(*arguments, **options)
-        spent["training"] = time.perf_counter() - start - (compile_seconds() - compiled)
-        return result
-
-    Study.fit = timed
-    commands.fit(Path(study), Path(out), overwrite=True)
-    answer(compiling=compile_seconds(), **spent)
+def run(checkout, cache, out, *arguments):
+    """Seconds and peak megabytes."""
+    command = [sys.executable, "-m", "femad", *map(str, arguments), "--out", out, "--overwrite"]
+    variables = os.environ | {"FEMAD_CACHE": str(cache)}
+    start = time.perf_counter()
+    process = subprocess.Popen(command, cwd=checkout, env=variables, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0, command
+    return time.perf_counter() - start, round(usage.ru_maxrss / 2**10)
 
 
-def main():
-    import tomllib
-
-    source, rows = data_folder() / "printed-plates", []
-    content = tomllib.loads((source / "stiff3.toml").read_text())
-    content["specimens"][0] |= {
-        key: str(source / content["specimens"][0][key]) for key in ("dic", "force", "phases")
-    }
-    for law in NETWORKS:
-        with tempfile.TemporaryDirectory() as name:
-            folder = Path(name)
-            study = write_toml(
-                folder / "study.toml",
-                content | {"materials": dict.fromkeys(content["materials"], law)},
-            )
-            for run in ("first", "second"):
-                start = time.perf_counter()
-                found = in_new_process(
-                    __file__, study, folder / "out", FEMAD_CACHE=str(folder / "cache")
-                )
-                whole = time.perf_counter() - start
-                metrics = json.loads((folder / "out/metrics.json").read_text())
-                errors = [
-                    100 * metrics["specimens"]["stiff3"][f"{it}_error"]
-                    for it in ("displacement", "force")
-                ]
-                rows.append(
-                    [
-                        law,
-                        run,
-                        whole,
-                        found["compiling"],
-                        found["training"],
-                        metrics["training"]["iterations"],
-                        *errors,
-                        round(found["memory"]),
-                    ]
-                )
-    table(
-        [
-            "Law",
-            "Run",
-            "Whole [s]",
-            "Compiling [s]",
-            "Training [s]",
-            "Iterations",
-            "Displacement [%]",
-            "Force [%]",
-            "Peak [MB]",
-        ],
-        rows,
-    )
-
-
-if __name__ == "__main__":
-    one_run(*sys.argv[1:]) if sys.argv[1:] else main()
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--against", type=Path, help="the other checkout")
+checkouts = [Path(__file__).parents[1], *filter(None, [parser.parse_args().against])]
+plate, rows = ("fit", data_folder() / "printed-plates/stiff3.toml"), []
+work = [("Stiff3, empty cache", plate), ("Stiff3, full cache", plate), ("Demo", ("demo",))]
+with tempfile.TemporaryDirectory() as folder:
+    for label, arguments in work:
+        places = [Path(folder, f"{arguments[0]}{index}") for index in range(len(checkouts))]
+        (ours, memory), *others = (
+            run(checkout, place / "cache", place / "out", *arguments)
+            for checkout, place in zip(checkouts, places)
+        )
+        (errors,) = json.loads((places[0] / "out/metrics.json").read_text())["specimens"].values()
+        shares = [100 * errors[f"{kind}_error"] for kind in ("displacement", "force")]
+        rows.append([label, ours, memory, *shares, *(other / ours for other, _ in others)])
+headings = ["Run", "Time [s]", "Peak [MB]", "Displacement [%]", "Force [%]", "The other over this"]
+table(headings[: len(rows[0])], rows)

@@ -4,7 +4,9 @@ from scipy.spatial.transform import Rotation
 
 import femad
 from femad.lab import schema
-from femad.lab.dic.series import Series
+from femad.lab.dic.series import Measured, Series
+from femad.lab.grip_motion import measured_motion
+from femad.lab.grips import find_grips
 from femad.lab.meshing.point_mesh import mesh_points
 from femad.lab.notes import Notes
 
@@ -138,3 +140,19 @@ def test_meshing_keeps_holes_and_bridges_lost_points(scattered, seed):
     nodes, quads, holes = mesh_points(points, None)
     area = np.prod(nodes[quads[:, 2]] - nodes[quads[:, 0]], axis=1).sum()
     assert holes == 2 and area == pytest.approx(2400 - 50 * np.pi, rel=0.04)
+
+
+@pytest.mark.parametrize("noise", [0.002, 0.1])
+def test_a_grip_follows_a_sharp_field_but_not_the_noise(noise):
+    mesh = femad.box((30, 30, 1), (30, 30, 1), mirror=True)
+    points, rng = np.mgrid[0:31.0, 0:31.0].reshape(2, -1).T, np.random.default_rng(0)
+
+    def field(at):  # around a hole just off the corner, if the noise lets it show
+        away = at + np.array([[0.0, 4.0]])
+        return 0.1 * at + (noise < 0.01) * 20 * away / np.sum(away**2, axis=1, keepdims=True)
+
+    seen = field(points) + rng.normal(0, noise, points.shape)
+    (grip, _) = find_grips(mesh, [schema.GripSpec(edge=e) for e in ("left", "right")], True, False)
+    motion = measured_motion(mesh, grip, Measured(points, seen[None], None, None), 1.0)[0]
+    errors = motion - field(np.asarray(mesh.points)[grip.nodes, :2])
+    assert errors.std() < max(0.6 * noise, 0.005)

@@ -2,6 +2,8 @@
 
 import importlib.util
 import re
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -157,3 +159,13 @@ def test_the_users_blas_threads_are_left_alone():
     before = threadpool_info()
     femad.solve(MESH, LAW, pulled(MESH, 0.5))
     assert threadpool_info()[: len(before)] == before
+
+
+def test_threads_that_start_together_register_the_foreign_call_once():
+    script = """
+from concurrent.futures import ThreadPoolExecutor
+from femad.fem.linear.foreign import is_cacheable
+print(*ThreadPoolExecutor(4).map(lambda _: is_cacheable(), range(4)))
+"""
+    found = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert found.stdout.split() == [str(foreign.is_cacheable())] * 4

@@ -4,9 +4,11 @@ import json
 
 import numpy as np
 import pytest
+from helpers import distorted, pulled
 
 import femad
 from femad.fem.mesh.interfaces import with_phase_map
+from femad.fem.refinement import refined
 from femad.learn.forward import programs
 
 PLATE = """[[specimens]]
@@ -130,3 +132,36 @@ def test_the_cache_is_trimmed_and_mended(tmp_path, cli, monkeypatch):
     monkeypatch.setattr(programs, "_CACHE_BYTES", 0)
     programs._trim(cache)
     assert [path.name for path in cache.iterdir()] == ["notes.txt"]
+
+
+@pytest.mark.parametrize("mirror", [True, False])
+def test_halved_cells_carry_loads_phases_and_linear_fields(mirror):
+    coarse = distorted(femad.box((3, 2, 2), (3, 2, 2 - mirror), mirror=mirror))
+    left = np.asarray(coarse.quadrature_points)[:, :, 0] < 1.5
+    coarse = coarse.with_phases(np.where(left, "a", "b"))
+    fine = refined(coarse)
+    assert len(fine.mesh.cells) == len(coarse.cells) * (4 if mirror else 8)
+    centres = np.asarray(fine.mesh.quadrature_points).mean(axis=1)
+    np.testing.assert_array_equal(fine.mesh._phases["a"].mean(axis=1), centres[:, 0] < 1.5)
+    top = np.arange(len(coarse.points)) // 3 % 4 == 3
+    bc = femad.BoundaryConditions(np.zeros((len(top), 3), bool), force=np.outer(top, [1, 2, 0]))
+    np.testing.assert_allclose(fine.conditions(bc).force.sum(axis=0), bc.force.sum(axis=0))
+    state = femad.State(fine.mesh.points, np.ones(len(fine.mesh.cells)), fine.mesh.points)
+    back = fine.restricted(state)
+    np.testing.assert_allclose(back.displacement, coarse.points)
+    np.testing.assert_allclose(back.reactions.sum(axis=0), state.reactions.sum(axis=0))
+
+
+def test_a_coarse_mesh_widens_the_band_and_is_named():
+    """The data comes from a mesh four times as fine, which the estimate never sees."""
+    coarse, fine = (femad.box((12, 6, 1), (2 * k, k, 1), mirror=True) for k in (2, 8))
+    travel, law = np.linspace(0.5, 3, 12), femad.NeoHookean(0.5)
+    force = femad.solve(fine, law, pulled(fine, travel)).reactions[:, fine.select("top"), 1].sum(1)
+    specimen = femad.Specimen(
+        "s", coarse, pulled(coarse, travel), [femad.Forces(coarse, "top", force)]
+    )
+    result = femad.fit(law, specimen)
+    bias, bands = 0.5 / result.model.mu - 1, result.uncertainty
+    assert bias > 0.02 and bias / 2 < bands.mesh_errors["s"]["force"] < bias
+    low, high = bands.parameters["material"]["mu"]
+    assert low < 0.5 < high and any("try cell_size" in text for text in bands.findings)

@@ -1,4 +1,4 @@
-"""Halving every cell, and carrying fields between the two meshes."""
+"""Halving every cell, and carrying loads there and fields back."""
 
 from typing import NamedTuple
 
@@ -35,10 +35,6 @@ class Refinement(NamedTuple):
             for load in bc._tractions
         )
         return eqx.tree_at(lambda own: own._tractions, fine, loads) if loads else fine
-
-    def interpolated(self, state: State) -> State:
-        displacement = self.shares @ np.asarray(state.displacement)
-        return State._make([displacement, np.repeat(state.pressure, self.children), displacement])
 
     def restricted(self, state: State) -> State:
         """A fine state at the coarse nodes, with the same total reactions."""

@@ -32,6 +32,7 @@ class _Surface(NamedTuple):
     degree: int
     width: float
     wariness: float  # how much stiffer the first rounds are, so as not to bend to an outlier
+    slack: float  # a misfit below this share of the motion's spread is the curve's, and no outlier
 
     def basis(self, at: Points) -> np.ndarray:
         along = BSpline.design_matrix(at[:, 0], self.knots, 3, extrapolate=True).toarray()
@@ -44,12 +45,13 @@ class _Surface(NamedTuple):
         basis, values, weights = self.basis(seen[valid]), values[valid], np.ones(len(valid))
         bends = np.kron(np.diff(np.eye(len(self.knots) - 4), 2, axis=0), np.eye(self.degree + 1))
         coefficients = np.zeros((basis.shape[1], 2))
+        slack = self.slack * np.ptp(np.quantile(values, [0.05, 0.95], axis=0), axis=0).max()
         for stiffness in _BENDING**2 * np.repeat([self.wariness, 1.0], [3, 5]):
             weighted = basis.T * weights
             matrix = weighted @ basis + stiffness * bends.T @ bends
             coefficients = np.linalg.lstsq(matrix, weighted @ values, rcond=1e-12)[0]
             misfit = np.linalg.norm(basis @ coefficients - values, axis=1)
-            weights = 1 / (1 + (misfit / (_OUTLIER * np.median(misfit) + 1e-12)) ** 2)
+            weights = 1 / (1 + (misfit / (_OUTLIER * np.median(misfit) + slack + 1e-12)) ** 2)
         return self.basis(at) @ coefficients
 
 
@@ -93,7 +95,9 @@ def measured_motion(mesh: Mesh, grip: Grip, dic: Measured, pitch: float) -> Moti
     band = np.flatnonzero(depth <= width)
     band = np.sort(np.random.default_rng(0).permutation(band)[:_MOST_POINTS])
     straddles = seen[band, 1].min() < -width / 2 and seen[band, 1].max() > width / 2
-    surface = _Surface(band, knots(_SMOOTH_SPAN, _MOST_SPANS), 2 if straddles else 1, width, 1e3)
+    surface = _Surface(
+        band, knots(_SMOOTH_SPAN, _MOST_SPANS), 2 if straddles else 1, width, 1e3, 0.0
+    )
     for step, values in enumerate(dic.displacements):
         if not covers(band, values):
             raise InputError(
@@ -104,7 +108,7 @@ def measured_motion(mesh: Mesh, grip: Grip, dic: Measured, pitch: float) -> Moti
     is_straight = np.ptp(own[:, 1]) < _ON_THE_EDGE * pitch
     if is_straight and all(covers(edge, values) for values in dic.displacements):
         edge = edge[np.argsort(seen[edge, 0])]
-        close = _Surface(edge, knots(_CLOSE_SPAN, _MOST_CLOSE_SPANS), 0, width, 1.0)
+        close = _Surface(edge, knots(_CLOSE_SPAN, _MOST_CLOSE_SPANS), 0, width, 1.0, 0.05)
         last = dic.displacements[np.argmax(np.nansum(dic.displacements**2, axis=(1, 2)))]
         errors = [_held_out_error(each, seen, last, edge) for each in (close, surface)]
         surface = close if errors[0] < _CLEARLY_BETTER * errors[1] else surface

@@ -16,7 +16,7 @@ from femad.fem.mesh.mesh import Mesh, phase_labels
 from femad.fem.solve import intervals_of, without_names
 from femad.fem.step import State
 from femad.learn.experiments import Specimen, materials_of
-from femad.learn.forward.programs import Program
+from femad.learn.forward.programs import hasty
 from femad.learn.forward.runs import Laws
 from femad.models.response import Past
 from femad.output.results import Results
@@ -79,7 +79,7 @@ def _fields(specimen: Specimen, laws: Laws, states: State) -> Iterator[Fields]:
         yield Fields(*jax.device_get(fields))
 
 
-@Program
+@hasty
 def _step(
     mesh: Mesh, laws: Laws, displacement: Array, pressure: Array, past: Past | None
 ) -> tuple[Array, ...]:

@@ -7,9 +7,10 @@ frame of `xla/ffi/api/c_api.h`. Where that isn't as expected, an ordinary callba
 
 import ctypes
 import functools
+import threading
 from collections.abc import Callable
 from ctypes import POINTER, Structure, c_int, c_int64, c_size_t, c_uint32, c_void_p
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -21,6 +22,8 @@ _DTYPES = {1: np.bool_, 4: np.int32, 5: np.int64, 12: np.float64}
 
 Function = Callable[..., None]
 """It takes the result's array, which it fills, and then the arguments."""
+
+T = TypeVar("T")
 
 TARGETS: list[str] = []
 _alive: list[Any] = []
@@ -57,15 +60,22 @@ _Frame = _struct(
 _Handler = ctypes.CFUNCTYPE(c_void_p, POINTER(_Frame))
 
 
+def once(function: Callable[..., T]) -> Callable[..., T]:
+    """`functools.cache`, but a second thread waits. XLA refuses a name that is registered twice."""
+    cached, lock = functools.cache(function), threading.Lock()
+
+    def call(*arguments: Any) -> T:
+        with lock:
+            return cached(*arguments)
+
+    return call
+
+
 def foreign(name: str, function: Function) -> Callable[..., Array]:
     """`call(result_shape, *arrays)`. Under `vmap`, every array gains the leading axes."""
-    if not _works():
+    if not is_cacheable():
         return _as_callback(function)
     return _register(name, function)
-
-
-def is_cacheable() -> bool:
-    return _works()
 
 
 def _as_callback(function: Function) -> Callable[..., Array]:
@@ -107,8 +117,8 @@ def _arrays(buffers: Any) -> list[np.ndarray]:
     return arrays
 
 
-@functools.cache
-def _works() -> bool:
+@once
+def is_cacheable() -> bool:
     """A new major version may lay the frame out anew. Within one, try a call."""
     try:
         with open(f"{jax.ffi.include_dir()}/xla/ffi/api/c_api.h", encoding="utf-8") as header:

@@ -1,7 +1,6 @@
 """Established direct solvers, called on the host, and the choice of a default."""
 
 import abc
-import functools
 import importlib.util
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +16,7 @@ from jaxtyping import Array
 from femad._errors import InputError
 from femad.fem.linear import libraries
 from femad.fem.linear.dissection import Dissection
-from femad.fem.linear.foreign import foreign
+from femad.fem.linear.foreign import foreign, once
 from femad.fem.linear.multifrontal import NestedDissection
 from femad.fem.linear.operator import AbstractSymmetricSolver, Stiffness
 from femad.fem.linear.store import Store
@@ -27,12 +26,15 @@ from femad.fem.linear.store import Store
 _PARDISO_PAYS, _DISSECTION_PAYS = 2e9, 2e10
 
 
-def default_solver(plan: Dissection | None) -> lx.AbstractLinearSolver:
+def default_solver(plan: Dissection | None, repeated: bool = True) -> lx.AbstractLinearSolver:
+    """Pardiso must load and order first, which pays only if the solve is `repeated`."""
     if plan is None:  # the mesh was padded for a host solver
         return Banded()
     if jax.default_backend() != "cpu":
         return NestedDissection()
-    if plan.work > _PARDISO_PAYS and importlib.util.find_spec("pypardiso"):
+    if plan.work > (_PARDISO_PAYS if repeated else _DISSECTION_PAYS) and importlib.util.find_spec(
+        "pypardiso"
+    ):
         return Pardiso()
     return Banded() if plan.work < _DISSECTION_PAYS else NestedDissection()
 
@@ -102,7 +104,7 @@ class Pardiso(AbstractHostSolver):
             raise InputError('Pardiso is not installed. Install femad with the extra "pardiso".')
 
 
-@functools.cache
+@once
 def host_calls(solver: type[AbstractHostSolver]) -> tuple[Callable, Callable]:
     """The calls that factorise and solve. A stored program needs them registered too."""
     store, name = Store(solver._factoriser), f"femad_{solver.__name__}"

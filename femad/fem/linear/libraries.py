@@ -4,16 +4,21 @@ import copy
 import ctypes
 import functools
 import importlib
+import os
+import sys
 import threading
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from threadpoolctl import ThreadpoolController
+
+from femad.fem.linear.foreign import once
 
 Solve = Callable[[np.ndarray], np.ndarray]
 Factorise = Callable[[sparse.csr_array], Solve]
@@ -22,6 +27,7 @@ Factorise = Callable[[sparse.csr_array], Solve]
 # A band with more entries for each entry of the matrix is too empty to beat SuperLU.
 _WIDEST_BAND = 60
 _THREADS_PAY = 600  # from this bandwidth on
+_MKL = "PYPARDISO_MKL_RT"
 
 
 def superlu() -> Factorise:
@@ -101,10 +107,22 @@ def _one_thread() -> Iterator[None]:
                 first.restore_original_limits()
 
 
-def pardiso() -> Factorise:
-    import pypardiso  # pyright: ignore[reportMissingImports]
+@once
+def _pypardiso() -> Any:
+    """Unless it is told where MKL lies, its import searches the whole environment for seconds."""
+    found = sorted(Path(sys.prefix).glob("lib/libmkl_rt.so*"))
+    if tell := found and _MKL not in os.environ:
+        os.environ[_MKL] = str(found[0])
+    try:
+        return importlib.import_module("pypardiso")
+    finally:
+        if tell:
+            del os.environ[_MKL]
 
-    # A new solver would search the whole environment for MKL again, which takes seconds.
+
+def pardiso() -> Factorise:
+    pypardiso = _pypardiso()
+    # A new solver would search for MKL again.
     solver, ordered = copy.copy(pypardiso.ps), False
     solver.pt, solver.iparm = np.zeros_like(solver.pt), np.zeros_like(solver.iparm)
     solver.set_matrix_type(-2)  # symmetric, indefinite

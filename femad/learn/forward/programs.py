@@ -28,6 +28,7 @@ from femad.fem.linear.foreign import TARGETS
 
 _CACHE_BYTES = 500 * 2**20  # some hundreds of specimens
 _ENTRIES = ("*.traced", "*-cache")  # nothing else in the folder is touched
+_HASTE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 _cache: Path | None = None
 _spans: list[tuple[float, float]] = []
@@ -92,8 +93,8 @@ def compile_seconds() -> float:
 class Program:
     """Like `equinox.filter_jit`, for a function that returns a flat tuple of arrays."""
 
-    def __init__(self, function: Callable[..., tuple[Array, ...]]):
-        self._function = function
+    def __init__(self, function: Callable[..., tuple[Array, ...]], *, hasty: bool = False):
+        self._function, self._hasty = function, hasty
         self._locks: dict[Any, threading.Lock] = defaultdict(threading.Lock)
         self._compiled: dict[Any, Callable] = {}
 
@@ -136,7 +137,7 @@ class Program:
 
         shapes = [it for it in slots if isinstance(it, jax.ShapeDtypeStruct)]
         if _cache is None or not portable:
-            return jax.jit(flat).lower(*shapes).compile()
+            return self._compile(jax.jit(flat).lower(*shapes))
         identity = f"{self._function.__name__} {tree} {slots} {_environment()}"
         path = _cache / f"{hashlib.sha256(identity.encode()).hexdigest()}.traced"
         stored = path.read_bytes() if path.is_file() else b""
@@ -150,7 +151,19 @@ class Program:
                 scratch.write_bytes(hashlib.sha256(traced).digest() + traced)
         # jaxlib loads LAPACK when it lowers a call to it, which a stored program skips.
         jax.jit(jnp.linalg.cholesky).lower(np.eye(1))
-        return jax.jit(jax.export.deserialize(bytearray(traced)).call).lower(*shapes).compile()
+        restored = jax.export.deserialize(bytearray(traced))
+        return self._compile(jax.jit(restored.call).lower(*shapes))
+
+    def _compile(self, lowered: Any) -> Callable:
+        if self._hasty and jax.default_backend() == "cpu":
+            with suppress(jax.errors.JaxRuntimeError):  # XLA's options come and go
+                return lowered.compile(_HASTE)
+        return lowered.compile()
+
+
+def hasty(function: Callable[..., tuple[Array, ...]]) -> Program:
+    """A program that runs only a few times. It compiles in half the time, and runs slower."""
+    return Program(function, hasty=True)
 
 
 @functools.cache

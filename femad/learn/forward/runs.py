@@ -24,7 +24,7 @@ from femad.fem.stacking import padded_meshes, padded_to, rounded_up
 from femad.fem.step import State
 from femad.learn.experiments import Specimen, materials_of
 from femad.learn.forward import workers
-from femad.learn.forward.programs import Program
+from femad.learn.forward.programs import Program, hasty
 from femad.learn.forward.solver import (
     DIRECTIONS_AT_ONCE,
     AbstractForwardSolver,
@@ -289,6 +289,6 @@ def _observe_changes(
     return jax.vmap(linear)(changes)
 
 
-@Program
+@hasty
 def _deformations(mesh: Mesh, displacement: Array) -> tuple[Array]:
     return (deformation_gradients(mesh, displacement).transpose(3, 2, 0, 1),)

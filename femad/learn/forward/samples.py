@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from femad.learn.forward.programs import Program
+from femad.learn.forward.programs import hasty
 from femad.learn.forward.runs import Path, Simulation
 from femad.learn.optimise.basis import Deformations, Samples
 from femad.models.features import Kinematics, invariants_of
@@ -59,6 +59,6 @@ def energies(law: AbstractLaw, deformations: Deformations) -> Float[np.ndarray, 
     return np.asarray(_energies(law, filled)[0])[: len(deformations)]
 
 
-@Program
+@hasty
 def _energies(law: AbstractLaw, deformations: Array) -> tuple[Array]:
     return (energy_of(law._parts(None), Kinematics(deformations.transpose(1, 2, 0))),)

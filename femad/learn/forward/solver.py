@@ -15,7 +15,7 @@ from femad._errors import SolveError
 from femad.adjoint.implicit import ReverseMode
 from femad.fem.body import Body
 from femad.fem.boundary import BoundaryConditions
-from femad.fem.diagnosis import FAILURES, as_error, diagnose_path
+from femad.fem.diagnosis import FAILURES, RESULTS, as_error, diagnose_path
 from femad.fem.linear.foreign import is_cacheable
 from femad.fem.linear.host_solvers import AbstractHostSolver, default_solver, host_calls
 from femad.fem.linear.multifrontal import NestedDissection
@@ -23,7 +23,7 @@ from femad.fem.mesh.mesh import Mesh, replaced
 from femad.fem.newton import Newton
 from femad.fem.solve import solve
 from femad.fem.step import Settings, State, Step
-from femad.learn.forward.programs import Program
+from femad.learn.forward.programs import Program, hasty
 from femad.models.law import Model
 from femad.models.response import Past
 
@@ -124,15 +124,18 @@ class FiniteElements(AbstractForwardSolver):
         if past is not None and memories is None:
             memories = np.zeros((DIRECTIONS_AT_ONCE, *past.memory.shape))  # pyright: ignore[reportAssignmentType]
         settings = self._settings(mesh)
-        portable = isinstance(linear := settings.linear_solver, NestedDissection)
-        if isinstance(linear, AbstractHostSolver):
-            host_calls(type(linear))
-            portable = is_cacheable()
         inputs = mesh, model, bc, guess, past, settings, directions, memories, np.array(count)
-        failed, *outputs = _advance(*inputs, portable=portable)
+        failed, *outputs = _advance(*inputs, portable=_is_portable(settings))
         _raise(failed)
         changes = State(*(np.asarray(field)[:count] for field in outputs[4:7]))  # pyright: ignore[reportArgumentType]
         return State(*outputs[:3]), outputs[3], changes, outputs[7]
+
+    def _solve_once(self, mesh: Mesh, model: Model, bc: BoundaryConditions, guess: State) -> State:
+        """A slow loading, on a mesh that won't come again."""
+        settings = self._settings(mesh)
+        failed, *state = _settle(mesh, model, bc, guess, settings, portable=_is_portable(settings))
+        _raise(failed)
+        return State(*state)
 
     def _stiffness_gradient(
         self,
@@ -149,6 +152,17 @@ class FiniteElements(AbstractForwardSolver):
         failed, *outputs = jax.device_get(_stiffness_gradient(*inputs, portable=False))
         _raise(failed)
         return State(*outputs[:3]), *outputs[3:]
+
+
+def _is_portable(settings: Settings) -> bool:
+    if isinstance(linear := settings.linear_solver, AbstractHostSolver):
+        host_calls(type(linear))
+        return is_cacheable()
+    return isinstance(linear, NestedDissection)
+
+
+def _failures(result: RESULTS) -> Array:
+    return jax.numpy.stack([result == failure for failure in FAILURES])
 
 
 def _raise(failed: Array | np.ndarray) -> None:
@@ -179,9 +193,18 @@ def _advance(
     found = step.find(guess, diagnose_path(step.body, model, bc))
     state, memory = step.outcome(found.root)
     changes, memories = step.sensitivities(found, *along)
-    failed = jax.numpy.stack([found.result == failure for failure in FAILURES])
+    failed = _failures(found.result)
     memory, memories = (failed, failed) if past is None else (memory, memories)
     return failed, *state, memory, *changes, memories  # pyright: ignore[reportReturnType]
+
+
+@hasty
+def _settle(
+    mesh: Mesh, model: Model, bc: BoundaryConditions, guess: State, settings: Settings
+) -> tuple[Array, ...]:
+    step = Step(Body(mesh), model, bc, None, settings)
+    found = step.find(guess, RESULTS.successful)
+    return _failures(found.result), *step.outcome(found.root)[0]
 
 
 @Program
@@ -206,10 +229,4 @@ def _stiffness_gradient(
     (value, (state, result, more)), gradient = jax.value_and_grad(total, has_aux=True)(
         mesh._stiffness
     )
-    return (
-        jax.numpy.stack([result == failure for failure in FAILURES]),
-        *state,
-        value,
-        gradient,
-        more,
-    )
+    return _failures(result), *state, value, gradient, more

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femad._arrays import pad
 from femad._errors import FemadError
 from femad.fem.boundary import BoundaryConditions, at_step
+from femad.fem.linear.host_solvers import default_solver
 from femad.fem.mesh.mesh import Mesh
 from femad.fem.newton import Newton
 from femad.fem.refinement import children_of, refined
@@ -20,6 +20,7 @@ from femad.learn.forward.solver import FiniteElements
 _MOST_CELLS = {4: 60_000, 8: 5_000}
 _MATTERS = 0.01  # about what a load cell and a measured thickness are good to
 _RTOL = 1e-5  # far below any change that is worth telling
+_MOST_FACTORISATIONS = 40  # a stretch of three takes about half as many
 
 
 class MeshError(NamedTuple):
@@ -43,17 +44,22 @@ def mesh_error(run: Simulation, laws: Laws, path: Path) -> MeshError | None:
     state = run.resized(path[step], padded=False)
     # With history, the coarse mesh needs its slow solve too. Padded, it shares the fine program.
     meshes = [specimen.mesh] * (run.intervals is not None) + [fine.mesh]
-    meshes, solver = prepared(meshes, FiniteElements(Newton(rtol=_RTOL)))
+    linear = default_solver(fine.mesh._topology.dissection, repeated=False)
+    meshes, solver = prepared(
+        meshes, FiniteElements(Newton(rtol=_RTOL), linear, _MOST_FACTORISATIONS)
+    )
 
-    def solved(mesh: Mesh, bc: BoundaryConditions, guess: State) -> State:
-        sizes = len(mesh.points), len(mesh.cells), len(mesh.points)
-        start = State._make(pad(f, (size, *f.shape[1:])) for f, size in zip(guess, sizes))
-        found = solver.solve(mesh, run.own(laws), padded_to(bc, len(mesh.points)), start)
-        return State._make(np.asarray(new)[: len(old)] for new, old in zip(found, guess))
+    def solved(own: Mesh, padded: Mesh, bc: BoundaryConditions) -> State:
+        """From rest: an interpolated state breaks the new cells' volumes, and misleads Newton."""
+        nodal = np.zeros(padded.points.shape)
+        rest = State._make([nodal, np.zeros(len(padded.cells)), nodal])
+        found = solver._solve_once(padded, run.own(laws), padded_to(bc, len(nodal)), rest)
+        sizes = len(own.points), len(own.cells), len(own.points)
+        return State._make(np.asarray(field)[:size] for field, size in zip(found, sizes))
 
     try:
-        state = state if run.intervals is None else solved(meshes[0], bc, state)
-        finer = fine.restricted(solved(meshes[-1], fine.conditions(bc), fine.interpolated(state)))
+        state = state if run.intervals is None else solved(specimen.mesh, meshes[0], bc)
+        finer = fine.restricted(solved(fine.mesh, meshes[-1], fine.conditions(bc)))
     except FemadError:
         return None
     coarse, better = (run.observe(run.resized(own, padded=True)) for own in (state, finer))

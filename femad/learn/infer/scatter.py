@@ -6,7 +6,7 @@ counts by its frames and its regions, not by its points.
 
 import numpy as np
 from jaxtyping import Float
-from scipy import signal, stats
+from scipy import linalg, special
 
 from femad.learn.loss import Misfit
 
@@ -34,7 +34,8 @@ def of_series(
     correlation = np.clip(residual[1:] @ residual[:-1] / squares + leverage / (2 * count), 0, 0.99)
     independent = freedom * (1 - correlation**2) / (1 + correlation**2)
     variance = max(squares / freedom * _small_sample(max(float(independent), 3.0)), _stated(term))
-    earlier = jacobian.T @ signal.lfilter([1.0], [1.0, -correlation], jacobian, axis=0)
+    recursion = np.outer([1.0, -correlation], np.ones(len(jacobian)))
+    earlier = jacobian.T @ linalg.solve_banded((1, 0), recursion, jacobian, check_finite=False)
     return variance * (earlier + earlier.T - jacobian.T @ jacobian), False
 
 
@@ -60,7 +61,7 @@ def _stated(term: Misfit) -> float:
 
 
 def _small_sample(freedom: float) -> float:
-    return float(stats.t.ppf(0.975, freedom) / stats.norm.ppf(0.975)) ** 2
+    return float(special.stdtrit(freedom, 0.975) / Z95) ** 2
 
 
 def _larger(first: Matrix, second: Matrix) -> Matrix:

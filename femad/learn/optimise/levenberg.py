@@ -80,14 +80,17 @@ def _aimed(problem: Problem, current: Evaluation) -> Surrogate | None:
     bare = current.values.copy()
     bare[[slot.weight for slot in space.slots if set(slot.shapes) & set(headings)]] = 0.0
     start = current if np.array_equal(bare, current.values) else problem.evaluate(bare, current)
-    options = [] if start is current else [Surrogate(problem, current)]
+    options = [] if start is current else [current]
     for turn in range(_TURNS):
         turned = bare.copy()
         turned[headings] += np.pi * turn / _TURNS
-        options.append(Surrogate(problem, start._replace(values=turned)))
-    return min(
-        options, key=lambda own: own.sketch.minimise(own.values, problem.free, _FIRST_DAMPING)[1]
-    )
+        options.append(start._replace(values=turned))
+
+    def promise(option: Evaluation) -> float:
+        glance = Surrogate(problem, option, glance=True).sketch
+        return glance.minimise(option.values, problem.free, _FIRST_DAMPING)[1]
+
+    return Surrogate(problem, min(options, key=promise))
 
 
 def _propose(surrogate: Surrogate, damping: float, explore: bool) -> tuple[Vector, float]:

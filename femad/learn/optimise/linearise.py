@@ -64,8 +64,12 @@ def blocks_at(
     runs: Sequence[Simulation],
     paths: Sequence[Path],
     shifts: Mapping[str, np.ndarray] = {},
+    glance: bool = False,
 ) -> dict[str, list[Block]]:
-    """By specimen, a block for each observation. `shifts` go by the misfits' names."""
+    """By specimen, a block for each observation. `shifts` go by the misfits' names.
+
+    A `glance` takes only the last of each specimen's independent steps.
+    """
     if not bases:
         return {}
     laws, tangents = problem._space.laws(values), _tangents(problem, bases)
@@ -95,10 +99,11 @@ def blocks_at(
                 records.append(block._asdict())
         return records
 
-    tasks = [(index, steps) for index, run in enumerate(runs) for steps in independent_steps(run)]
+    chosen = [independent_steps(run)[-glance:] for run in runs]
+    tasks = [(index, steps) for index, own in enumerate(chosen) for steps in own]
     records, blocks = iter(workers.run(work, tasks, is_thread_safe(runs))), {}
-    for specimen in (run.specimen for run in runs):
-        steps = [[next(records) for _ in specimen.observations] for _ in range(specimen.steps)]
+    for specimen, count in ((run.specimen, sum(map(len, own))) for run, own in zip(runs, chosen)):
+        steps = [[next(records) for _ in specimen.observations] for _ in range(count)]
         stacked = [
             Block(*(np.stack([r[key] for r in own]) for key in Block._fields))
             for own in zip(*steps)

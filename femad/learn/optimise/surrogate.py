@@ -24,10 +24,14 @@ EXACT = 1e-12  # of the loss of predicting zero; it keeps ratios meaningful on n
 class Surrogate:
     """The specimens' loss is about `floor + |offset + root c|^2 / 2`, for the change `c`."""
 
-    def __init__(self, problem: Problem, at: Evaluation, closer: bool = False):
+    def __init__(
+        self, problem: Problem, at: Evaluation, closer: bool = False, glance: bool = False
+    ):
         self.problem, self.values, self._states = problem, at.values, at.states
         self.bases = bases_at(problem, at.values, problem._runs, at.states, closer)
-        self.blocks = blocks_at(problem, at.values, self.bases, problem._runs, at.states)
+        self.blocks = blocks_at(
+            problem, at.values, self.bases, problem._runs, at.states, glance=glance
+        )
         blocks = [block for own in self.blocks.values() for block in own]
         self.offset, root, self.floor = np.zeros(0), np.zeros((0, 0)), 0.0
         self.left_out = float(sum(block.left_out.sum() for block in blocks))
