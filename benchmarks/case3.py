@@ -1,7 +1,8 @@
-"""Case 3: two phases. Train on one plate, and predict the others.
+"""Case 3: two phases. Train on one plate, and predict the others. Then the inverse task.
 
 By default: 23 simulated plates, and the three measured printed plates if FEMAD_DATA is set.
-With --challenge: the paper's protocol on a folder of Mechanical MNIST Challenge files.
+With --challenge: the paper's protocol on a folder of Mechanical MNIST Challenge files, which
+must be from the release of August 2026 or later: most earlier label maps are flipped.
 """
 
 import os
@@ -10,10 +11,11 @@ import tomllib
 from pathlib import Path
 
 from cases import arguments, fit
-from common import NETWORKS, data_folder, table, write_toml
+from common import NETWORKS, data_folder, dice, printed_plate, table, write_toml
 from PIL import Image, ImageDraw, ImageFont
 
 import femad
+from femad.fem.mesh.mesh import phase_labels
 
 MATERIALS = ["matrix", "inclusion"]
 KINDS = ("force", "displacement", "stretch")
@@ -56,19 +58,11 @@ def simulated(out):
 
 
 def printed():
-    source, specimens = data_folder() / "printed-plates", []
-    for name in ("Stiff3_Hetero", "Stiff4_Hetero", "Soft_Homo"):
-        folder = source / f"{name}_Final_42x41"
-        phases = (
-            {"material": "matrix"}
-            if name == "Soft_Homo"
-            else {"phases": str(source / f"{name}_phases.csv")}
-        )
-        files = {"dic": str(folder / f"{name}_Final*.csv"), "force": str(folder / "force_disp.csv")}
-        specimens.append(
-            {"name": name, "thickness": 2.0, "pixels_per_mm": 23.0, "steps": 11, **files, **phases}
-        )
-    return specimens, "Stiff3_Hetero"
+    labels = str(data_folder() / "printed-plates/{}_phases.csv").format
+    plates = [
+        printed_plate(n, steps=11, phases=labels(n)) for n in ("Stiff3_Hetero", "Stiff4_Hetero")
+    ]
+    return [*plates, printed_plate("Soft_Homo", steps=11, material="matrix")], "Stiff3_Hetero"
 
 
 def challenge(folder):
@@ -103,11 +97,25 @@ def rows_of(label, out, specimens, train):
         )
 
 
+def inverse_task(label, out, specimens, train):
+    """The phases of the training plate from its measurements alone, scored against its labels."""
+    (entry,), meshes = [own for own in specimens if own["name"] == train], []
+    for own in (entry, entry | {"phases": {"learn": True}}):
+        content = {"materials": dict.fromkeys(MATERIALS, "white-box"), "specimens": [own]}
+        study = femad.read_study(write_toml(out / "inverse.toml", content))
+        meshes.append(study.experiments[0].mesh)
+    found = study.fit(uncertainty=False).maps[train].phases
+    truth = phase_labels(meshes[0], MATERIALS[0])[:, 0]
+    return [label, train, dice(found == MATERIALS[1], truth == MATERIALS[1])]
+
+
 given = arguments(__doc__, "case3", challenge={"type": Path, "metavar": "DIR"})
 if given.challenge:
-    rows = list(rows_of("challenge files", given.out, *challenge(given.challenge)))
+    sets = {"challenge files": challenge(given.challenge)}
 else:
-    rows = list(rows_of("simulated", given.out, *simulated(given.out)))
-    rows += rows_of("measured", given.out, *printed()) if os.environ.get("FEMAD_DATA") else []
+    sets = {"simulated": simulated(given.out)}
+    sets |= {"measured": printed()} if os.environ.get("FEMAD_DATA") else {}
+rows = [row for label, own in sets.items() for row in rows_of(label, given.out, *own)]
 print("\nErrors in per cent. Best and worst are by force.\n")
 table(["Data", "Law", "Plate", "Force", "Displacement", "Stretch"], rows)
+table(["Data", "Plate", "Dice"], [inverse_task(k, given.out, *own) for k, own in sets.items()])

@@ -16,6 +16,7 @@ import femad
 
 jax.config.update("jax_enable_x64", True)
 
+ROOT = Path(__file__).parents[1]
 NETWORKS = ("white-box", "grey-box")
 
 
@@ -54,6 +55,27 @@ def in_new_process(script, *arguments, **variables):
 
 def answer(**values):
     print("\n" + json.dumps({"memory": peak_megabytes()} | values))
+
+
+def run_femad(*arguments, cache="", checkout=ROOT):
+    """Run the command as a user would. Returns its seconds and peak megabytes."""
+    command, start = [sys.executable, "-m", "femad", *map(str, arguments)], time.perf_counter()
+    variables = os.environ | {"FEMAD_CACHE": str(cache)}
+    process = subprocess.Popen(command, cwd=checkout, env=variables, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0, command
+    return time.perf_counter() - start, round(usage.ru_maxrss / 2**10)
+
+
+def printed_plate(name, **keys):
+    """The entry of a study for one of the measured plates."""
+    folder = data_folder() / f"printed-plates/{name}_Final_42x41"
+    files = {"dic": str(folder / f"{name}_Final*.csv"), "force": str(folder / "force_disp.csv")}
+    return {"name": name, "thickness": 2.0, "pixels_per_mm": 23.0, **files, **keys}
+
+
+def dice(found, truth):
+    return 2 * float((found & truth).sum()) / float(found.sum() + truth.sum())
 
 
 def table(headings, rows):

@@ -4,7 +4,6 @@ Each goes through the files and the defaults: noisy grips, lost points, discover
 """
 
 import argparse
-import sys
 import tempfile
 from pathlib import Path
 
@@ -13,7 +12,13 @@ from common import table, write_toml
 
 import femad
 
-TRUTH = {"law": "white-box", "weights": [0.22, 0, 0.003, 0, 0.06, 0, 0, 0], "rates": [0.0] * 4}
+INSIDE = {"law": "white-box", "weights": [0.22, 0, 0.003, 0, 0.06, 0, 0, 0], "rates": [0.0] * 4}
+OUTSIDE = {"law": "gent", "mu": 0.5, "jm": 12.0}
+CASES = {
+    "Of the library; independent noise": (INSIDE, 0.0),
+    "Of the library; noise correlated over 3 mm": (INSIDE, 3.0),
+    "Gent's, outside the library; independent noise": (OUTSIDE, 0.0),
+}
 SPECIMEN = {
     "name": "strip",
     "thickness": 2.0,
@@ -21,39 +26,41 @@ SPECIMEN = {
     "travel": 20.0,
     "steps": 6,
     "cell_size": 2.5,
-    "refinement": 1.0,
+    "refinement": 2.0,
     "dic_spacing": 0.6,
     "noise": 0.03,
     "force_noise": 0.005,
 }
 
 
-def experiment(seed, noise_length):
+def experiment(seed, law, noise_length):
     with tempfile.TemporaryDirectory() as name:
         design = {
             "seed": seed,
-            "materials": {"rubber": TRUTH},
+            "materials": {"rubber": law},
             "specimens": [SPECIMEN | {"noise_length": noise_length}],
         }
-        result = femad.read_study(
+        study = femad.read_study(
             femad.simulate(write_toml(Path(name, "design.toml"), design), name)
-        ).fit()
+        )
+        result = femad.fit({"rubber": femad.LibraryCANN()}, study.experiments)
         truth = femad.load(Path(name, "true_model.json"))["rubber"]
     stretches = np.linspace(1, result.trained_range["rubber"]["uniaxial"], 11)[1:]
     low, high = result.uncertainty.stress_band("uniaxial", stretches)
     exact = np.asarray(femad.nominal_stress(truth, "uniaxial", stretches))
-    misses = np.abs(2 * exact - low - high) / (high - low)
-    print(f"Seed {seed}: errors in half-widths {np.round(misses, 2).tolist()}", file=sys.stderr)
-    return np.mean(misses <= 1), np.median((high - low) / (2 * exact))
+    return np.mean((low <= exact) & (exact <= high)), np.median((high - low) / (2 * exact))
 
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--count", type=int, default=100)
+parser.add_argument("--count", type=int, default=20)
 parser.add_argument("--first-seed", type=int, default=0)
 given, rows = parser.parse_args(), []
-for label, length in (("independent", 0.0), ("correlated over 3 mm", 3.0)):
+for label, case in CASES.items():
     held, width = np.array(
-        [experiment(given.first_seed + index, length) for index in range(given.count)]
+        [experiment(given.first_seed + index, *case) for index in range(given.count)]
     ).T
     rows.append([label, given.count, 100 * float(held.mean()), 100 * float(np.median(width))])
-table(["DIC noise", "Experiments", "Truth inside the band [%]", "Median half-width [%]"], rows)
+table(
+    ["True law and DIC noise", "Experiments", "Truth inside the band [%]", "Median half-width [%]"],
+    rows,
+)

@@ -8,6 +8,7 @@ import argparse
 import contextlib
 import time
 
+import numpy as np
 from common import data_folder, table
 from jaxfem_adapter import JaxFem
 
@@ -55,8 +56,11 @@ for name, solver in (
 rows, fastest = [], next(spent for spent, loss in ours if loss <= goal)
 for name, seen in runs.items():
     count = next((index for index, (_, loss) in enumerate(seen, 1) if loss <= goal), None)
-    spent, loss = seen[(count or 0) - 1]
-    bound = "" if count else "over "
-    ratio = f"{bound}{spent / fastest:.1f}"
-    rows.append([name, f"{bound}{count or len(seen)}", round(spent), loss / ours[-1][1], ratio])
-table(["Fit", "Iterations or epochs", "Time [s]", "Loss / best", "Time / femad's"], rows)
+    spent = seen[(count or 0) - 1][0]
+    if count is None:  # Algorithm 1 takes the same steps on either solver
+        ours_alike = runs["femad, Algorithm 1"]
+        np.testing.assert_allclose(np.array(seen)[:, 1], np.array(ours_alike)[: len(seen), 1], 1e-3)
+        count, name = len(ours_alike), f"{name}, extrapolated from {len(seen)} epochs"
+        spent += (count - len(seen)) * float(np.min(np.diff(np.array(seen)[:, 0])))
+    rows.append([name, count, round(spent), spent / fastest])
+table(["Fit", "Iterations or epochs", "Time [s]", "Time / femad's"], rows)

@@ -1,4 +1,4 @@
-"""How time and memory grow with specimens, cells and DIC points."""
+"""How time and memory grow with specimens, steps in time and DIC points."""
 
 import sys
 import tempfile
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from common import answer, in_new_process, nudged, pulled, score, table, warm_seconds, write_toml
+from common import answer, in_new_process, pulled, score, table, warm_seconds, write_toml
 
 import femad
 
@@ -24,29 +24,27 @@ def specimens():
             femad.Specimen(str(index), mesh, pulled(mesh, 10.0), [femad.Forces(mesh, "top", [1.0])])
         )
     one, many = warm_seconds(
-        *(partial(femad.predict, LAW, it) for it in (plates[:1], plates)), repeats=7
+        *(partial(femad.predict, LAW, it) for it in (plates[:1], plates)), repeats=3
     )
     return ["23 specimens / one", one, many, many / one, "", "", ""]
 
 
-def cells():
-    # XLA's account of memory would leave out Pardiso's factors.
-    solve = partial(femad.solve, linear_solver=femad.NestedDissection())
+def steps():
+    """A relaxing plate's gradient through 10 and 100 steps. The memory is XLA's working memory."""
+    mesh, work, memory = femad.box((40, 40, 2), (30, 30, 1), mirror=True), [], []
+    law = femad.Relaxing(femad.NeoHookean(0.3), [0.5], [2.0])
+    for count in (10, 100):
+        time = np.linspace(0, 10, count + 1)[1:]
 
-    def loss(law, mesh, bc, guess):
-        return score(solve(mesh, law, bc, guess=guess))
+        def loss(law, bc, time=time):
+            return score(femad.solve(mesh, law, bc, time=time))
 
-    work, memory = [], []
-    for count in (50, 158):
-        mesh = femad.box((40, 40, 2), (count, count, 1), mirror=True)
-        bc = pulled(mesh, 10.0)
-        arguments = nudged(LAW), mesh, bc, solve(mesh, LAW, bc)
-        compiled = jax.jit(jax.value_and_grad(loss)).lower(*arguments).compile()
+        arguments = law, pulled(mesh, time)
+        compiled = jax.jit(jax.grad(loss)).lower(*arguments).compile()
         work.append(partial(compiled, *arguments))
-        usage = compiled.memory_analysis()
-        memory.append((usage.temp_size_in_bytes + usage.argument_size_in_bytes) / 2**20)
-    small, large = warm_seconds(*work, repeats=5)
-    return ["Ten times the cells", small, large, large / small, *memory, memory[1] / memory[0]]
+        memory.append(compiled.memory_analysis().temp_size_in_bytes / 2**20)
+    small, large = warm_seconds(*work, repeats=3)
+    return ["Ten times the steps", small, large, large / small, *memory, memory[1] / memory[0]]
 
 
 def points():
@@ -87,7 +85,7 @@ def points():
     return ["Ten times the DIC points", small, large, large / small, *memory, memory[1] / memory[0]]
 
 
-PARTS = {it.__name__: it for it in (specimens, cells, points)}
+PARTS = {it.__name__: it for it in (specimens, steps, points)}
 if sys.argv[1:]:
     answer(row=PARTS[sys.argv[1]]())
 else:

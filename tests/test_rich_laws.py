@@ -297,3 +297,25 @@ def test_a_compressible_fibre_law_settles():
     assert femad.nominal_stress(law, "uniaxial", 1.5) == pytest.approx(
         float(jax.grad(energy)(1.5, t)), rel=1e-9
     )
+
+
+def test_a_formula_keeps_each_term_whole():
+    law = femad.LibraryCANN(weights=np.zeros(8), root=0.25, mu=[0.5, 0, 0], alpha=[-0.1, 1, 1])
+    assert femad.formula(law) == (
+        "psi = 100.0 (l1^-0.1 + l2^-0.1 + l3^-0.1 - 3) + 0.25 (sqrt(I2) - sqrt(3))  [MPa]"
+    )
+
+
+@pytest.mark.parametrize("tension_only", [True, False])
+def test_the_shear_modulus_of_fibres_is_the_energys_curvature(tension_only):
+    terms = {"weights": np.arange(8).reshape(2, 4) / 9, "couplings": [[0.3, 0.2]]}
+    axes = [[1, 2, 0.5], [-1, 1, 3]]
+    law = femad.Reinforced(femad.NeoHookean(0.3), axes, **terms, tension_only=tension_only)
+    states = np.eye(3) + 1e-4 * np.einsum(
+        "s,kij->skij", [1, -1], np.eye(9)[[1, 2, 5]].reshape(3, 3, 3)
+    )
+    taut = femad.Reinforced(femad.NeoHookean(0.3), axes, couplings=terms["couplings"])
+    energies = jax.jit(lambda own: jax.vmap(own.energy)(states.reshape(6, 3, 3)))(
+        taut if tension_only else law
+    )
+    assert law.shear_modulus == pytest.approx(float(np.mean(energies)) * 2e8, rel=1e-5)

@@ -1,6 +1,7 @@
 """Any law as a SymPy expression, and taken apart into what other solvers know."""
 
 import math
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -179,7 +180,7 @@ def formula(law: AbstractLaw) -> str:
             widths = "-".join(str(len(bias)) for bias in core.biases)
             text = f"a 2-{widths}-1 softplus network, {modulus}"
         else:
-            text = f"psi = {_short(anatomy(law).energy)}  [MPa]"
+            text = f"psi = {_short(anatomy(law))}  [MPa]"
     except InputError:
         text = f"{kind_of(core)}, {modulus}"
     for index, (x, y, z) in enumerate(np.asarray(law._fibres), 1):
@@ -196,13 +197,30 @@ def formula(law: AbstractLaw) -> str:
     return text
 
 
-def _short(energy: Any) -> str:
+def _short(law: Anatomy) -> str:
+    """Each term keeps its constant in its own bracket, since rounded apart they wouldn't cancel."""
+    root = law.matrix.coeff(sympy.sqrt(B + 3))
+    energy = sympy.Add(*(term for term in summands(law.matrix) if not (root and term.is_number)))
+    energy = energy.xreplace(
+        {sympy.sqrt(B + 3): sympy.Symbol("(sqrt(I2) - sqrt(3))")} if root else {}
+    )
+    for terms, text in (
+        (law.ogden, "(l1^{a} + l2^{a} + l3^{a} - 3)"),
+        (law.foam, "(L1^{a} + L2^{a} + L3^{a} - 3 - {a} ln J)"),
+        (law.volume, "(J^{a} - 1 - {a} ln J)"),
+    ):
+        for weight, exponent in terms:
+            bracket = text.format(a=f"{exponent:.4g}").replace("- -", "+ ")
+            energy += 2 * weight / exponent**2 * sympy.Symbol(bracket)
+    energy += law.fibres + (law.bulk or 0) / 2 * (J - 1) ** 2
     energy = energy.replace(PowerTerm, _power_term)
     energy = energy.xreplace({x: sympy.Float(x, 4) for x in energy.atoms(sympy.Float)})
     energy = energy.replace(
         Ramp, lambda x: sympy.Symbol(f"max({str(x).strip('()') if x.is_Symbol else x}, 0)")
     )
     text = str(energy.replace(Exponential, lambda x: sympy.Symbol(f"(exp({x}) - 1)")))
+    text = re.sub(r"\(\((I\d) - 3\) \+ 3\)", r"\1", text)
+    text = re.sub(r"\d\.\d{8,}", lambda long: f"{float(long[0]):.4g}", text)
     return text.replace("**", "^").replace("*", " ")
 
 

@@ -11,8 +11,9 @@ import threading
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,7 @@ _CACHE_BYTES = 500 * 2**20  # some hundreds of specimens
 _ENTRIES = ("*.traced", "*-cache")  # nothing else in the folder is touched
 _HASTE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
+_in_haste = ContextVar("haste", default=False)
 _cache: Path | None = None
 _spans: list[tuple[float, float]] = []
 
@@ -121,15 +123,18 @@ class Program:
             jax.ShapeDtypeStruct(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves
         )
         device = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
-        with self._locks[key := (tree, slots, device)]:
+        key = tree, slots, device, False
+        if (self._hasty or _in_haste.get()) and key not in self._compiled:
+            key = tree, slots, device, True
+        with self._locks[key]:
             if key not in self._compiled:
                 start = time.perf_counter()
-                self._compiled[key] = self._build(tree, slots, portable)
+                self._compiled[key] = _compile(self._lower(tree, slots, portable), key[-1])
                 _spans.append((start, time.perf_counter()))
         arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
         return self._compiled[key], jax.device_put(arrays, device) if device else arrays
 
-    def _build(self, tree: Any, slots: tuple, portable: bool) -> Callable:
+    def _lower(self, tree: Any, slots: tuple, portable: bool) -> jax.stages.Lowered:
         def flat(*arrays: Array) -> tuple[Array, ...]:
             rest = iter(arrays)
             leaves = [next(rest) if isinstance(it, jax.ShapeDtypeStruct) else it for it in slots]
@@ -137,7 +142,7 @@ class Program:
 
         shapes = [it for it in slots if isinstance(it, jax.ShapeDtypeStruct)]
         if _cache is None or not portable:
-            return self._compile(jax.jit(flat).lower(*shapes))
+            return jax.jit(flat).lower(*shapes)
         identity = f"{self._function.__name__} {tree} {slots} {_environment()}"
         path = _cache / f"{hashlib.sha256(identity.encode()).hexdigest()}.traced"
         stored = path.read_bytes() if path.is_file() else b""
@@ -152,13 +157,24 @@ class Program:
         # jaxlib loads LAPACK when it lowers a call to it, which a stored program skips.
         jax.jit(jnp.linalg.cholesky).lower(np.eye(1))
         restored = jax.export.deserialize(bytearray(traced))
-        return self._compile(jax.jit(restored.call).lower(*shapes))
+        return jax.jit(restored.call).lower(*shapes)
 
-    def _compile(self, lowered: Any) -> Callable:
-        if self._hasty and jax.default_backend() == "cpu":
-            with suppress(jax.errors.JaxRuntimeError):  # XLA's options come and go
-                return lowered.compile(_HASTE)
-        return lowered.compile()
+
+def _compile(lowered: jax.stages.Lowered, in_haste: bool) -> Callable:
+    if in_haste and jax.default_backend() == "cpu":
+        with suppress(jax.errors.JaxRuntimeError):  # XLA's options come and go
+            return lowered.compile(_HASTE)
+    return lowered.compile()
+
+
+@contextmanager
+def haste() -> Iterator[None]:
+    """Programs that this thread compiles meanwhile are `hasty`."""
+    token = _in_haste.set(True)
+    try:
+        yield
+    finally:
+        _in_haste.reset(token)
 
 
 def hasty(function: Callable[..., tuple[Array, ...]]) -> Program:

@@ -14,6 +14,7 @@ from femad._errors import InputError, SolveError, suggest
 from femad.fem.step import State
 from femad.learn.experiments import labels_of
 from femad.learn.forward.curves import Bench, Test
+from femad.learn.forward.programs import haste
 from femad.learn.infer import scatter
 from femad.learn.infer.discretisation import advice, mesh_error
 from femad.learn.infer.findings import findings_for
@@ -52,6 +53,7 @@ class Uncertainty:
     _rivals: dict[str, list[Vector]] = field(default_factory=dict)
     mesh_errors: dict[str, dict[str, float]] = field(default_factory=dict)
 
+    @haste()
     def stress_band(
         self,
         mode: Mode,
@@ -90,6 +92,7 @@ class Uncertainty:
         )
 
 
+@haste()
 def estimate(
     problem: Problem,
     best: Evaluation,

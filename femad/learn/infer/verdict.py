@@ -16,7 +16,7 @@ Grade = Literal["good", "doubtful", "poor"]
 GRADES: tuple[Grade, ...] = "good", "doubtful", "poor"
 
 # Specimens of one batch differ by about the first. Past the second, the law has the wrong shape.
-_DOUBTFUL, _POOR = 0.07, 0.2
+_DOUBTFUL, _POOR = 0.1, 0.3
 _MISSED_START = 2.0  # as a factor on the stress
 _CLEAR = 4.0  # in standard deviations of the noise
 _WIDE = 12  # terms, which only the library has

@@ -17,9 +17,7 @@ from femad.models.law import (
     Reach,
     Scalar,
     Term,
-    energy_at,
     positive,
-    shear_modulus_of,
 )
 from femad.models.laws.activations import exponential, ramp
 from femad.models.laws.wrapper import AbstractWrapper, shaped
@@ -115,16 +113,24 @@ class Reinforced(AbstractWrapper):
 
     @property
     def shear_modulus(self) -> Scalar:
-        return self.law.shear_modulus + shear_modulus_of(lambda F: energy_at(self._own(), F))
+        """Fibres that bear only tension are slack at rest, and add nothing."""
+        a, (first, second) = jnp.asarray(self.directions), np.triu_indices(len(self.axes), 1)
+        i, j = np.triu_indices(3, 1)  # the three planes of shear
+        w, pairs = jnp.abs(self.weights), jnp.abs(self.couplings)
+        along = (w[:, ::2] + w[:, 1::2] * jnp.abs(self.rates)) @ np.array([1.0, 4.0])
+        across = pairs[:, 0] + pairs[:, 1] * jnp.abs(self.coupling_rates)
+        I4, I8 = (
+            2 * a[:, i] * a[:, j],
+            a[first][:, i] * a[second][:, j] + a[first][:, j] * a[second][:, i],
+        )
+        added = across @ I8**2 + (not self.tension_only) * along @ I4**2
+        return self.law.shear_modulus + 2 * jnp.mean(added)
 
     @property
     def _modulus(self) -> Scalar:
         return self.law._modulus
 
     def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]:
-        return self.law._parts(past, aligned) + self._own()
-
-    def _own(self) -> list[Part]:
         directions, count = jnp.asarray(self.directions), len(self.axes)
         fibres, slack = Fibres(directions), ramp if self.tension_only else lambda x: x
 
@@ -136,7 +142,8 @@ class Reinforced(AbstractWrapper):
         def sheared(values: Array, _: None) -> Scalar:
             return _stiffening(slack(values - 1), self.weights[:, 2:], self.rates[:, 1])
 
-        return [Part(fibres, stretched, True), Part(FibreShears(directions), sheared, True)]
+        own = Part(fibres, stretched, True), Part(FibreShears(directions), sheared, True)
+        return [*self.law._parts(past, aligned), *own]
 
     @property
     def _fibres(self) -> Float[Array, "families 3"]:

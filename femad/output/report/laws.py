@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from femad.learn.forward.curves import Bench, Test
+from femad.learn.forward.programs import haste
 from femad.learn.problem import time_span
 from femad.models import coverage, parameters
 from femad.models.law import AbstractLaw
@@ -14,6 +15,7 @@ from femad.output.report.charts import Figures
 from femad.output.results import Results
 
 
+@haste()
 def curves(results: Results) -> Figures:
     """Each law in the three standard tests, stacked by term where it has terms."""
     figures, bands = {}, results.fit and results.fit.uncertainty
