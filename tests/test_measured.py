@@ -226,3 +226,12 @@ def test_the_hidden_ring(data, cli, tmp_path):
     assert [laws[name].shear_modulus for name in ("matrix", "inclusion")] == pytest.approx(
         [0.25, 1], rel=0.1
     )
+
+
+def test_the_printed_plate_relaxes(data, tmp_path):
+    path = data / "printed-plates/stiff3.toml"
+    text = path.read_text().replace('"white-box"', '{ law = "white-box", relaxation = 1 }')
+    text = text.replace('= "Stiff3', f'= "{path.parent.as_posix()}/Stiff3')
+    (tmp_path / "study.toml").write_text(text)
+    result = femad.read_study(tmp_path / "study.toml").fit(uncertainty=False)
+    assert result.predictions["stiff3"].errors["force"] <= 0.01

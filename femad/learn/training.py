@@ -11,6 +11,7 @@ from femad._errors import InputError, SolveError
 from femad.fem.step import State
 from femad.learn import start
 from femad.learn.infer.discovery import Candidate, Discovery, Search, cleared
+from femad.learn.observations import Forces
 from femad.learn.optimise.levenberg import LevenbergMarquardt
 from femad.learn.optimise.optimiser import AbstractOptimiser, Iterate, Memory
 from femad.learn.optimise.surrogate import Surrogate
@@ -19,6 +20,7 @@ from femad.models.parameters import Vector
 
 _ROUND_OFF = 1e-7  # of the loss of predicting zero
 _SAME_START = 1e-6  # of the first loss, between a checkpoint and the fit that resumes it
+_WORSE, _NEGLIGIBLE = 2.0, 0.01  # a factor on a force's error, and an error that a load cell has
 
 
 class Progress(NamedTuple):
@@ -77,6 +79,8 @@ class Training:
         for choice in search.shortlist():
             with suppress(SolveError):
                 pruned, polish = problem.evaluate(choice.values, full), LevenbergMarquardt()
+                if settings.terms is None and _gives_up_a_force(problem, full, pruned):
+                    continue
                 memory = polish.init(problem, pruned) | {"polishing": np.array(True)}
                 pruned = self._finish(
                     problem._restricted(choice.free), polish, Iterate(pruned, memory, False), None
@@ -168,3 +172,14 @@ class Training:
         return int(saved["stage"]), Iterate(
             current, memory, bool(saved["converged"]), bool(saved.get("stopped"))
         )
+
+
+def _gives_up_a_force(problem: Problem, full: Evaluation, pruned: Evaluation) -> bool:
+    """In the total loss, a field's large error can hide what a term does for the force."""
+    return any(
+        pruned.losses[misfit.name]
+        > _WORSE**2 * full.losses[misfit.name] + _NEGLIGIBLE**2 * misfit.size
+        for run in problem._runs
+        for seen, misfit in zip(run.specimen.observations, problem._misfits[run.specimen.name])
+        if isinstance(seen, Forces)
+    )

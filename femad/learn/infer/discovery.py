@@ -127,7 +127,8 @@ class Search:
             fair = [
                 c for c in front if c.error**2 + floor <= near and c.score <= winner.score + slack
             ]
-            return sorted(fair, key=lambda choice: _cost(choice.kept))
+            larger = [c for c in front if len(c.kept) > max(len(own.kept) for own in fair)]
+            return sorted(fair, key=lambda choice: _cost(choice.kept)) + larger
         if terms < len(front[0].kept):
             raise InputError(
                 f"terms is {terms}, but these materials need at least {len(front[0].kept)}."
