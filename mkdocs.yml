@@ -3,13 +3,28 @@ theme:
   name: readthedocs
   highlightjs: false
 markdown_extensions: [tables, fenced_code]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            members_order: source
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
 nav:
   - A first fit: index.md
+  - Worked examples: examples.md
   - Your own data: data.md
+  - Choosing a law: laws.md
   - Reading the results: results.md
   - Exporting a law: export.md
   - solve, vmap and grad: solve.md
-  - Your own law, observation or solver: extending.md
+  - Extending: extending.md
   - When a solve fails: failures.md
   - Clusters and GPUs: hardware.md
   - The method and its limits: method.md

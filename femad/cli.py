@@ -43,9 +43,7 @@ def fit(
     out: Out,
     resume: Annotated[bool, typer.Option("--resume", help="Carry on from a checkpoint.")] = False,
     overwrite: Overwrite = False,
-    terms: Annotated[
-        int | None, typer.Option(min=1, help="Keep this many white-box terms.")
-    ] = None,
+    terms: Annotated[int | None, typer.Option(min=1, help="Keep this many terms in all.")] = None,
     coordinator: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Process 0 of a cluster.")
     ] = None,

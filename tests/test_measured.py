@@ -42,7 +42,7 @@ def test_printed_plate(data, law):
     assert result.converged and result.iterations <= 30
     assert errors["displacement"] <= 0.0355 and errors["force"] <= 0.035
     assert result.laws["matrix"].shear_modulus == pytest.approx(0.22, rel=0.1)
-    assert result.laws["inclusion"].shear_modulus == pytest.approx(1.35, rel=0.1)
+    assert result.laws["inclusion"].shear_modulus == pytest.approx(1.25, rel=0.1)
 
 
 def test_perforated_strips(data, cli, tmp_path):

@@ -23,7 +23,12 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize(
-    "page", [it for it in PAGES if blocks(it, "python")], ids=lambda it: it.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "examples.md"))
+        for page in PAGES
+        if blocks(page, "python")
+    ],
 )
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(write_strip(tmp_path, extra="cell_size = 4.0").parent)
@@ -44,7 +49,7 @@ def test_toml_examples_are_valid(page, tmp_path):
 
 def test_the_reference_lists_every_name_and_key():
     api, keys = ((ROOT / "docs" / it).read_text(encoding="utf-8") for it in ("api.md", "study.md"))
-    assert [name for name in femad.__all__ if not re.search(rf"`{name}\b", api)] == []
+    assert [name for name in femad.__all__ if not re.search(rf"::: femad.{name}\b", api)] == []
     sections = [
         it
         for it in vars(schema).values()

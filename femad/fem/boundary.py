@@ -24,11 +24,16 @@ class _Traction(eqx.Module):
 
 
 class BoundaryConditions(eqx.Module):
-    """Prescribed displacements where `fixed` is true, and dead loads.
+    """Supports and dead loads, from arrays.
 
-    `force` acts on nodes, and `body_force` on the reference volume. A leading step axis on any
-    value makes a load path. `a | b` combines conditions: loads add up, and where both prescribe
-    a displacement, `b` wins.
+    A leading axis of steps on any value makes a load path. `a | b` combines conditions: loads add
+    up, and where both prescribe a displacement, `b` wins.
+
+    Args:
+        fixed: Which displacements are prescribed, in the shape (nodes, 3).
+        displacement: Their values, by default zero.
+        force: A force on each node.
+        body_force: A force per reference volume, as one vector.
     """
 
     fixed: Bool[Array, "nodes 3"]
@@ -78,7 +83,15 @@ class BoundaryConditions(eqx.Module):
 
 
 def clamp(mesh: Mesh, where: Where) -> BoundaryConditions:
-    """Hold these nodes still."""
+    """Hold some nodes still.
+
+    Args:
+        mesh: The body.
+        where: A boundary's name, a mask of nodes, or their indices.
+
+    Returns:
+        Conditions to combine with others by `|`.
+    """
     return prescribe(mesh, where, x=0.0, y=0.0, z=0.0)
 
 
@@ -90,7 +103,18 @@ def prescribe(
     y: Values | None = None,
     z: Values | None = None,
 ) -> BoundaryConditions:
-    """Move these nodes by a number, or by one for each load step. Other directions stay free."""
+    """Move some nodes. A direction that is left out stays free.
+
+    Args:
+        mesh: The body.
+        where: A boundary's name, a mask of nodes, or their indices.
+        x: The displacement along x: one number, or one for each load step.
+        y: The same along y.
+        z: The same along z.
+
+    Returns:
+        Conditions to combine with others by `|`.
+    """
     given = np.array([value is not None for value in (x, y, z)])
     if not given.any():
         raise InputError("prescribe needs x=, y= or z=. To hold all three, use femad.clamp.")
@@ -103,7 +127,18 @@ def prescribe(
 def traction(
     mesh: Mesh, where: Where, *, x: Values = 0.0, y: Values = 0.0, z: Values = 0.0
 ) -> BoundaryConditions:
-    """A dead force per reference area, on the outer faces whose corners are all in `where`."""
+    """A dead load on the outer faces whose corners are all in `where`.
+
+    Args:
+        mesh: The body.
+        where: A boundary's name, a mask of nodes, or their indices.
+        x: The force per reference area along x: one number, or one for each load step.
+        y: The same along y.
+        z: The same along z.
+
+    Returns:
+        Conditions to combine with others by `|`.
+    """
     nodes = _some_nodes(mesh, where)
     if not is_traced((nodes, mesh.cells)) and not _loaded_faces(mesh, nodes, np).any():
         raise InputError("The traction's nodes cover no whole outer face. Select a surface.")
@@ -114,7 +149,17 @@ def traction(
 def body_force(
     mesh: Mesh, *, x: Values = 0.0, y: Values = 0.0, z: Values = 0.0
 ) -> BoundaryConditions:
-    """A dead force per reference volume."""
+    """A dead load throughout the body.
+
+    Args:
+        mesh: The body.
+        x: The force per reference volume along x: one number, or one for each load step.
+        y: The same along y.
+        z: The same along z.
+
+    Returns:
+        Conditions to combine with others by `|`.
+    """
     return BoundaryConditions(np.zeros(mesh.points.shape, dtype=bool), body_force=_vector(x, y, z))
 
 

@@ -43,11 +43,14 @@ class _State(NamedTuple):
 
 
 class Newton(optx.AbstractRootFinder):
-    """Converges when no nodal force is out of balance by more than `rtol` times the largest
-    force in a cell, and no cell's volume is off by more than `rtol`. Both are free of units.
+    """Newton's method with automatic sub-steps: the default root finder.
 
     A step that inverts a cell is shortened, and a sub-step that fails is retried smaller. One
     optimistix step is one factorisation, reused for as long as the residual falls fast.
+
+    Args:
+        rtol: It has converged when no nodal force is out of balance by more than this times the
+            largest force in a cell, and no cell's volume is off by more than this.
     """
 
     rtol: float = eqx.field(default=1e-11, static=True)

@@ -38,7 +38,16 @@ class AbstractObservation(eqx.Module):
 
 
 class Forces(AbstractObservation):
-    """The total force that the supports exert on the nodes `where`, along `direction`."""
+    """The total force that the supports exert on some nodes.
+
+    Args:
+        mesh: The specimen's.
+        where: A boundary's name, a mask of nodes, or their indices.
+        measured: The force at each load step, or NaN.
+        direction: Along which it counts.
+        weight: Multiplies its part of the loss.
+        noise: Its standard deviation, which replaces the normalisation.
+    """
 
     nodes: Int[np.ndarray, " held"]
     direction: Float[np.ndarray, "3"]
@@ -70,9 +79,14 @@ class AbstractField(AbstractObservation):
 
 
 class Displacements(AbstractField):
-    """In-plane displacements at `points`. `measured` has the shape (steps, points, 2).
+    """In-plane displacements of points on the front face.
 
-    By default they weigh twice as much as a force, as in the paper's two-phase case.
+    Args:
+        mesh: The specimen's.
+        points: Their undeformed x and y.
+        measured: In the shape (steps, points, 2). NaN where lost.
+        weight: Multiplies its part of the loss. Without `noise` it is 2, as in the paper.
+        noise: Its standard deviation, which replaces the normalisation.
     """
 
     shares: Float[np.ndarray, "points 4"]
@@ -99,9 +113,14 @@ class Displacements(AbstractField):
 
 
 class Stretches(AbstractField):
-    """The largest in-plane principal stretch at `points`, which may cover a field or a path.
+    """The largest in-plane principal stretch, over a field or along a path.
 
-    `measured` has the shape (steps, points).
+    Args:
+        mesh: The specimen's.
+        points: Their undeformed x and y.
+        measured: In the shape (steps, points). NaN where lost.
+        weight: Multiplies its part of the loss.
+        noise: Its standard deviation, which replaces the normalisation.
     """
 
     gradients: Float[np.ndarray, "points 4 2"]

@@ -175,10 +175,17 @@ def extrude(
     *,
     boundaries: Mapping[str, ArrayLike] | None = None,
 ) -> Mesh:
-    """A plate, one cell thick, from anticlockwise quadrilaterals in the x-y plane.
+    """A plate that is one cell thick.
 
-    Its nodes are `points` at z = 0, then `points` again at z = `thickness`. `boundaries` name
-    sets of the 2D points, and cover both faces.
+    Args:
+        points: Their x and y.
+        quads: The four points of each cell, anticlockwise.
+        thickness: Along z.
+        mirror: Whether it is solved for its front face alone.
+        boundaries: Named sets of the points. They cover both faces.
+
+    Returns:
+        A mesh whose nodes are `points` at z = 0, and then again at z = `thickness`.
     """
     xp = jnp if is_traced((points, thickness)) else np
     for value, name in ((points, "points"), (thickness, "thickness")):
@@ -209,7 +216,16 @@ def grid(
 
 
 def box(size: Sequence[float], cells: Sequence[int], *, mirror: bool = False) -> Mesh:
-    """A block with one corner at the origin, cut into `cells` along x, y and z."""
+    """A block with one corner at the origin.
+
+    Args:
+        size: Its lengths along x, y and z.
+        cells: How many there are along each.
+        mirror: Whether a plate, one cell thick, is solved for its front face alone.
+
+    Returns:
+        The mesh.
+    """
     if len(size) != 3 or len(cells) != 3 or min(*size, *cells) <= 0:
         raise InputError(f"A box needs three positive sizes and counts, not {size} and {cells}.")
     checks.check_size(int(np.prod(np.add(cells, 1))), int(np.prod(cells)))

@@ -12,7 +12,8 @@ from jaxtyping import Float
 
 from femad.learn.forward.samples import energies
 from femad.learn.optimise.surrogate import Surrogate
-from femad.models.coverage import stretch_at
+from femad.models.coverage import mode_invariants, stretch_at, trained_range
+from femad.models.features import invariants_of
 from femad.models.homogeneous import deformations
 from femad.models.law import AbstractLaw, Reach
 from femad.models.laws.wrapper import layers
@@ -39,11 +40,13 @@ class Evidence:
             _ABSORBED**2 * pattern, _MESH_ERROR**2 * problem._size
         )
         self.count = max(count, 2.0 * _LEAST_A_SERIES)
-        self._probes = {name: _beyond(reach) for name, reach in surrogate.reaches.items()}
+        self._probes = {
+            name: (_beyond(reach), _unmeasured(reach)) for name, reach in surrogate.reaches.items()
+        }
 
     def score(self, loss: float, parameters: float, laws: dict[str, AbstractLaw]) -> float:
         """Lower is better. A difference of 6 is odds of 20 to 1."""
-        wildness = sum(_wildness(law, self._probes[name]) for name, law in laws.items())
+        wildness = sum(_wildness(law, *self._probes[name]) for name, law in laws.items())
         return self.count * np.log(loss + self.floor) + parameters * np.log(self.count) + wildness
 
 
@@ -93,15 +96,22 @@ def _beyond(reach: Reach) -> Float[np.ndarray, "4 3 3"]:
     )
 
 
-def _wildness(law: AbstractLaw, probes: np.ndarray) -> float:
+def _unmeasured(reach: Reach) -> float:
+    """The share of the data's strain that no equibiaxial state reaches. Only that is a guess."""
+    limit = trained_range(invariants_of(reach.deformations), 0)["equibiaxial"]
+    return max(
+        0.0, 1 - (mode_invariants("equibiaxial", np.array([limit]))[0, 0] - 3) / reach.strains[0]
+    )
+
+
+def _wildness(law: AbstractLaw, probes: np.ndarray, unmeasured: float) -> float:
     """Fibres and foams are lopsided by nature, so only the incompressible matrix is judged."""
     matrix = layers(law)[-1]
     if not matrix._is_isotropic or not (found := energies(matrix, probes)).any():
         return 0.0
     with np.errstate(all="ignore"):
         half, once, twice, biaxial = np.log(found)
-    surprises = np.array(
-        [(biaxial - twice) / _MODES_SPREAD, (twice - 2 * once + half) / _GROWTH_SPREAD]
-    )
+        between_modes = unmeasured * (biaxial - twice) / _MODES_SPREAD
+        surprises = np.array([between_modes, (twice - 2 * once + half) / _GROWTH_SPREAD])
     surprises = np.nan_to_num(surprises, nan=1e3, posinf=1e3, neginf=1e3)
     return float((_TAILS + 1) * np.log1p(surprises**2 / _TAILS).sum())
