@@ -71,4 +71,4 @@ def pad(array: Any, shape: tuple[int, ...], value: Any = 0) -> np.ndarray:
 
 def constant(tree: PyTree) -> PyTree:
     """`tree` with no derivatives."""
-    return jax.tree.map(lambda it: jax.lax.stop_gradient(it) if is_traced(it) else it, tree)
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)

@@ -49,4 +49,4 @@ def safe_names(names: Iterable[str]) -> dict[str, str]:
 
 def one_line(name: str) -> str:
     """A name as printable text on one line, for a terminal or a figure."""
-    return "".join(it if it.isprintable() else " " for it in name)
+    return "".join(letter if letter.isprintable() else " " for letter in name)

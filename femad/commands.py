@@ -85,7 +85,9 @@ def predict(path: Path, model: Path, out: Path, *, overwrite: bool) -> None:
             f'{path}: the map of "{unknown[0]}" is learned in a fit, and a model holds only laws. '
             "Give it the phases table that the fit wrote, or no map."
         )
-    for name in (name for it in study.experiments for name in materials_of(it, study.laws)):
+    for name in (
+        name for experiment in study.experiments for name in materials_of(experiment, study.laws)
+    ):
         if name not in laws:
             raise InputError(
                 f'{model}: has no material "{name}", which {path} needs. '
@@ -110,7 +112,7 @@ def check(path: Path, out: Path | None) -> None:
     except InputError as error:
         terminal.warn(f"The study can be predicted, but not fitted. {error}")
     out = out or _unused(f"{path.stem}-check")
-    labels = safe_names(it.name for it in study.experiments)
+    labels = safe_names(experiment.name for experiment in study.experiments)
     for name, setup in study.setups.items():
         with atomic(out / f"{labels[name]}.check.png") as scratch:
             scratch.write_bytes(png(preview.of(setup)))
@@ -150,7 +152,8 @@ def distil(model: Path, out: Path, *, overwrite: bool) -> None:
         result = distil_law(network, student, ranges.get(name, 2.0))
         laws[name] = eqx.tree_at(lambda outer: layers(outer)[-1], laws[name], result.model)
         errors = ", ".join(
-            f"{it.errors['stress']:.2%} {mode}" for mode, it in result.predictions.items()
+            f"{prediction.errors['stress']:.2%} {mode}"
+            for mode, prediction in result.predictions.items()
         )
         say(f"{name}: {formula(laws[name])}", "bold")
         say(f"  It differs from the network by {errors}.")
@@ -179,7 +182,7 @@ def _finish(
     terminal.show_results(folder.write_results(out, results, origin))
     whole, compiling = (now - then for now, then in zip(_clocks(), started))
     say(f"Took {whole:.1f} s, with {compiling:.1f} s of compiling. Open {out / 'report.html'}.")
-    if failed := [name for name, it in results.predictions.items() if it.failure]:
+    if failed := [name for name, prediction in results.predictions.items() if prediction.failure]:
         raise SolveError(
             f"The results are written, but {failed} couldn't be predicted "
             "in full. See the warnings above."

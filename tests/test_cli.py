@@ -123,6 +123,7 @@ def test_an_earlier_result_is_kept(cli, study, fitted):
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
 @pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
+@pytest.mark.slow
 def test_resume_after_an_interruption(cli, study, fitted, tmp_path, name):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores Ctrl-C
     with cli.start("fit", study, "--out", tmp_path, PYTHONUNBUFFERED="1") as process:
@@ -135,6 +136,7 @@ def test_resume_after_an_interruption(cli, study, fitted, tmp_path, name):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs JAX's CPU collectives")
+@pytest.mark.slow
 def test_two_processes_fit_as_one(cli, study, fitted, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -246,3 +246,11 @@ def test_names_break_nothing_and_units_and_range_travel_along(tmp_path, format):
     files[0].write_text("edited by hand")
     with pytest.raises(femad.InputError, match="--overwrite"):
         femad.export(tmp_path / "model.json", format, tmp_path / "out")
+
+
+def test_the_comsol_expression_is_the_energy(tmp_path):
+    (path,) = femad.export(femad.Gent(0.4, 20.0, bulk_modulus=7.0), "comsol", tmp_path)
+    text = path.read_text().splitlines()[-1].removesuffix("*1[MPa]").replace("^", "**")
+    state = {"I1CIel": 4.5, "I2CIel": 4.0, "Jel": 1.1}
+    found = sympy.sympify(text.replace("solid.", "")).subs(state)
+    assert float(found) == pytest.approx(-4 * np.log(1 - 1.5 / 20) + 3.5 * 0.1**2)

@@ -91,6 +91,7 @@ def test_lost_points_and_outliers(exact):
     assert errors[1] < 5e-4 and errors[1] < errors[0] / 3
 
 
+@pytest.mark.slow
 def test_algorithm_1_reaches_the_defaults_loss(exact):
     noisy, options = specimen(exact, 0.02, only=(1, 2)), {"discover": None, "uncertainty": False}
     default = femad.fit(femad.WhiteBoxCANN(), noisy, **options)
@@ -271,6 +272,7 @@ def test_a_pruned_term_is_not_known_to_be_zero():
     )
 
 
+@pytest.mark.slow
 def test_a_network_distils_into_its_formula():
     network = femad.fit(
         femad.GreyBoxCANN(key=jax.random.key(0)), curves(femad.MooneyRivlin(0.2, 0.05))
@@ -416,6 +418,7 @@ def test_an_optimiser_is_one_small_class():
 
 
 @pytest.mark.parametrize("angle", [20, 125])
+@pytest.mark.slow
 def test_fibres_are_found_from_any_start(angle):
     truth = femad.Reinforced(femad.NeoHookean(0.2), [angle], weights=[[0.1, 0, 0, 0]])
     both_ways = (
@@ -433,6 +436,7 @@ def test_fibres_are_found_from_any_start(angle):
 
 
 @pytest.mark.parametrize("optimiser", [femad.LevenbergMarquardt(), femad.LBFGS(rtol=1e-9)])
+@pytest.mark.slow
 def test_relaxation_is_trained_through_the_solve(optimiser):
     truth, time = femad.Relaxing(femad.NeoHookean(0.3), 0.8, 2.0), [1.0, 2.0, 3.0, 5.0, 9.0]
     plate = measured_with(truth, pulled(MESH, [2.0, 4.0, 4.0, 4.0, 4.0]), time=time)
@@ -475,3 +479,20 @@ def test_the_volume_is_learned_from_the_lateral_stretch_or_not_at_all():
 def test_bands_keep_the_sign_of_the_stress():
     result = femad.fit(femad.WhiteBoxCANN(), curves(femad.NeoHookean(0.5), ["uniaxial"], 0.03))
     assert (result.uncertainty.stress_band("equibiaxial", [1.5, 2.5])[0] >= 0).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("buckles", [True, False])
+def test_the_library_tells_whether_fibres_bear_compression(buckles):
+    truth = femad.Reinforced(
+        femad.NeoHookean(0.3), [0], weights=[[0.2, 0, 0, 0]], tension_only=buckles
+    )
+    curves = []
+    for name, strains in {"along": [0.4, 0.1], "across": [-0.2, 0.5]}.items():
+        stretch = 1 + np.outer(np.linspace(0, 1, 12), strains)
+        curves.append(
+            femad.Curve(name, "biaxial", stretch, femad.nominal_stress(truth, "biaxial", stretch))
+        )
+    law = femad.fit(femad.Reinforced(femad.LibraryCANN(), [0]), curves, uncertainty=False).model
+    found = [law.weights[0, 0], law.struts[0]]
+    np.testing.assert_allclose(found, [0.2 * buckles, 0.2 * (not buckles)], rtol=1e-3)

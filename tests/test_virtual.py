@@ -34,6 +34,7 @@ def with_unknown_phases(path):
     return path
 
 
+@pytest.mark.slow
 def test_a_soft_inclusion_is_found(tmp_path):
     spot = 'inclusions = [{ material = "spot", centre = [9, 11], radius = 5 }]'
     design = (

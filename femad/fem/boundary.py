@@ -173,7 +173,7 @@ def step_count(*conditions: BoundaryConditions) -> int | None:
     return counts.pop() if counts else None
 
 
-def at_step(bc: BoundaryConditions, step: int | Array) -> BoundaryConditions:
+def at_step(bc: BoundaryConditions, step: int | Array | np.ndarray) -> BoundaryConditions:
     xp = namespace(bc, step)
     return _map_paths(lambda path: xp.asarray(path)[step], bc)
 
@@ -210,7 +210,7 @@ def _map_paths(function: Callable, bc: BoundaryConditions) -> BoundaryConditions
 
 
 def _with_tractions(bc: BoundaryConditions, loads: tuple[_Traction, ...]) -> BoundaryConditions:
-    return eqx.tree_at(lambda it: it._tractions, bc, loads) if loads else bc
+    return eqx.tree_at(lambda conditions: conditions._tractions, bc, loads) if loads else bc
 
 
 def _path(values: Values, shape: tuple[int, ...], name: str) -> Array:
@@ -231,7 +231,10 @@ def _some_nodes(mesh: Mesh, where: Where) -> Bool[Array, " nodes"]:
 
 
 def _vector(*components: Values | None) -> Float[Array, "*steps 3"]:
-    parts = [as_float64(0.0 if it is None else it, name) for it, name in zip(components, "xyz")]
+    parts = [
+        as_float64(0.0 if component is None else component, name)
+        for component, name in zip(components, "xyz")
+    ]
     shapes = {part.shape for part in parts} - {()}
     if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
         raise InputError(

@@ -71,7 +71,7 @@ class Newton(optx.AbstractRootFinder):
         point = _Point(y, *fn(y, args))
         none, (start, whole) = jnp.zeros((), int), jnp.arange(2.0)
         factors = jax.tree.map(
-            lambda it: jnp.zeros(it.shape, it.dtype) if hasattr(it, "shape") else it,
+            lambda leaf: jnp.zeros(leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else leaf,
             eqx.filter_eval_shape(options["factorise"], args, y, point.residual, none),
         )
         counters = dict.fromkeys(
@@ -162,7 +162,7 @@ def _iterate(
         return _where((count == 0) | (after < before), trial, point), count + 1, again
 
     carry = start, jnp.zeros((), int), jnp.array(True)
-    point, count, _ = jax.lax.while_loop(lambda it: it[2], advance, carry)
+    point, count, _ = jax.lax.while_loop(lambda carried: carried[2], advance, carry)
     return point, count
 
 

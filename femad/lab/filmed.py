@@ -197,7 +197,7 @@ def _motions(
             )
             share = (
                 round(share)
-                if abs(share - round(share)) < (0.25 if is_rough else _AT_REST)
+                if abs(share - round(share)) < (_ROUGHLY / 2 if is_rough else _AT_REST)
                 else share
             )
             motions[index] = rigid_motion(grips[index], share * travel)

@@ -34,7 +34,9 @@ def find_grips(
 ) -> list[Grip]:
     """`ragged` says that the mesh follows DIC points, whose edges needn't be straight."""
     points, grips = np.asarray(mesh.points)[:, :2], []
-    spelt = {name.lower(): name for name in mesh.boundaries} | {it: it for it in mesh.boundaries}
+    spelt = {name.lower(): name for name in mesh.boundaries} | {
+        known: known for known in mesh.boundaries
+    }
     for spec in specs:
         if (name := spelt.get(spec.edge, spelt.get(spec.edge.lower()))) is None:
             raise InputError(

@@ -95,7 +95,7 @@ def _with_additions(law: AbstractLaw, spec: schema.MaterialSpec, known: bool) ->
             "mullins = { r = ..., m = ... }."
         )
     if learns_fibres:
-        law = Reinforced(law, spec.fibres, tension_only=spec.tension_only is not False)  # pyright: ignore[reportArgumentType]
+        law = Reinforced(law, spec.fibres, tension_only=spec.tension_only)  # pyright: ignore[reportArgumentType]
     if spec.compressible and not isinstance(law, Hyperfoam):
         law = Compressible(law)
     if isinstance(spec.mullins, schema.Softening):
@@ -126,9 +126,9 @@ def _optimiser(name: str, spec: schema.TrainingSpec) -> AbstractOptimiser:
     if name in _OPTIMISERS:
         return _OPTIMISERS[name](**settings(_OPTIMISERS[name]))
     aliases = {
-        f"optax.{it.replace('_', '-')}": it
-        for it in dir(optax)
-        if _takes_a_rate(getattr(optax, it))
+        f"optax.{alias.replace('_', '-')}": alias
+        for alias in dir(optax)
+        if _takes_a_rate(getattr(optax, alias))
     }
     if name not in aliases:
         raise InputError(
@@ -141,7 +141,7 @@ def _takes_a_rate(function: Any) -> bool:
     if not inspect.isfunction(function) or function.__name__ == "lbfgs":
         return False
     parameters = inspect.signature(function).parameters
-    rest = [it for name, it in parameters.items() if name != "learning_rate"]
+    rest = [parameter for name, parameter in parameters.items() if name != "learning_rate"]
     return list(parameters)[:1] == ["learning_rate"] and all(
-        it.default is not it.empty for it in rest
+        parameter.default is not parameter.empty for parameter in rest
     )

@@ -34,7 +34,9 @@ def observations_of(
     }
     optional = {"stretch"} if has_volume else {"stretch", "thinning"}
     observed = spec.observe or [
-        name for name, it in available.items() if it is not None and name not in optional
+        name
+        for name, measured in available.items()
+        if measured is not None and name not in optional
     ]
     for name in observed:
         if available[name] is None:

@@ -94,17 +94,20 @@ def simulate(design: str | PathLike[str], out: str | PathLike[str]) -> Path:
     require_float64()
     path, out = Path(design), Path(out)
     spec = read_toml(path, Design)
-    folders = safe_names(it.name for it in spec.specimens)
-    for taken in (out / it for it in ("study.toml", *folders.values())):
+    folders = safe_names(virtual.name for virtual in spec.specimens)
+    for taken in (out / entry for entry in ("study.toml", *folders.values())):
         if taken.exists():
             raise InputError(f"{taken}: exists already. Simulate into another folder.")
     try:
-        laws = {name: make_law(name, it, 0, known=True) for name, it in spec.materials.items()}
-        built = [_build(path.parent, it, list(laws)) for it in spec.specimens]
+        laws = {
+            name: make_law(name, material, 0, known=True)
+            for name, material in spec.materials.items()
+        }
+        built = [_build(path.parent, virtual, list(laws)) for virtual in spec.specimens]
         found = predict(laws, [specimen for specimen, _ in built])
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if failures := [it.failure for it in found.values() if it.failure]:
+    if failures := [prediction.failure for prediction in found.values() if prediction.failure]:
         raise SolveError(f"{path}: {failures[0]}")
 
     rng, entries = np.random.default_rng(spec.seed), []
@@ -250,11 +253,15 @@ def _camera_grid(virtual: Virtual, refinement: int) -> Points:
         "points times frames",
         "Raise dic_spacing.",
     )
-    return grid(*(np.linspace(it.min(), it.max(), int(n)) for it, n in zip(corners.T, counts)))[0]
+    return grid(
+        *(np.linspace(span.min(), span.max(), int(n)) for span, n in zip(corners.T, counts))
+    )[0]
 
 
 def _phase_map(folder: Path, virtual: Virtual, materials: list[str]) -> PhaseMap:
-    for name in filter(None, [virtual.material, *(it.material for it in virtual.inclusions)]):
+    for name in filter(
+        None, [virtual.material, *(inclusion.material for inclusion in virtual.inclusions)]
+    ):
         if name not in materials:
             raise InputError(
                 f'"{virtual.name}" is made of "{name}", which has no '
@@ -269,9 +276,13 @@ def _phase_map(folder: Path, virtual: Virtual, materials: list[str]) -> PhaseMap
 
     def at(points: Points) -> np.ndarray:
         names = np.full(len(points), virtual.material or materials[0], dtype=object)
-        for it in virtual.inclusions:
-            local = ((points - it.centre) @ [1, 1j]) * np.exp(-1j * np.radians(it.angle))
-            names[np.hypot(local.real / it.radii[0], local.imag / it.radii[1]) <= 1] = it.material
+        for inclusion in virtual.inclusions:
+            local = ((points - inclusion.centre) @ [1, 1j]) * np.exp(
+                -1j * np.radians(inclusion.angle)
+            )
+            names[
+                np.hypot(local.real / inclusion.radii[0], local.imag / inclusion.radii[1]) <= 1
+            ] = inclusion.material
         return names
 
     return at

@@ -12,14 +12,24 @@ from femad.lab.notes import Notes
 from femad.learn.surface import Points, front_quads, locate
 
 _SAMPLE = 20_000
+# A camera's image is hundreds of pixels wide, and a specimen isn't hundreds of times its thickness.
+_IMAGE, _SLENDER = 200, 400
+# Shares of the points and the cells. DIC loses a rim, and a drawn hole is a little off.
+_FEW_INSIDE, _MOST_INSIDE, _FEW_IN_HOLES, _BARE, _MOSTLY_BARE = 0.1, 0.8, 0.01, 0.3, 0.5
+# Over an even ramp, the later half's travel is three times the earlier's, and increments are alike.
+_RISES, _STAYS = 1.7, 1.2
+_POISSON = 0.08  # a wide, clamped sheet may show this much of either sign
+_BETTER, _CHANCE = 1.3, 0.05  # of the variance explained: a symmetric shape does as well flipped
 
 
 def check_scale(
     points: Points, pitch: float, thickness: float, calibrated: bool, notes: Notes
 ) -> None:
     size = np.ptp(points, axis=0).max()
-    whole = np.allclose(points, np.round(points), rtol=0, atol=1e-9) and pitch >= 2 and size > 200
-    if calibrated and (whole or size > 400 * thickness):
+    whole = (
+        np.allclose(points, np.round(points), rtol=0, atol=1e-9) and pitch >= 2 and size > _IMAGE
+    )
+    if calibrated and (whole or size > _SLENDER * thickness):
         notes.warn(
             f"The DIC points span {size:.0f} mm, for a thickness of {thickness:g} mm. If they are "
             'really in pixels, set dic.unit = "pixel" and pixels_per_mm.'
@@ -52,12 +62,12 @@ def check_overlap(mesh: Mesh, points: Points, pitch: float, notes: Notes) -> Non
         f"{np.round(points.min(axis=0), 2).tolist()} to {np.round(points.max(axis=0), 2).tolist()}."
     )
     inside = float(np.mean(locate(mesh, points).found))
-    if inside < 0.1 or (bare > 0.5 and inside < 0.8):
+    if inside < _FEW_INSIDE or (bare > _MOSTLY_BARE and inside < _MOST_INSIDE):
         raise InputError(
             "The mesh misses the DIC points. "
             f"{spans} Check pixels_per_mm, mesh_unit, dic.origin and dic.y_direction."
         )
-    if in_holes > 0.01:
+    if in_holes > _FEW_IN_HOLES:
         for axis, name in enumerate("xy"):
             flipped = np.where(np.arange(2) == axis, low + high - points, points)
             if misses(flipped)[0] < in_holes / 3:
@@ -66,7 +76,7 @@ def check_overlap(mesh: Mesh, points: Points, pitch: float, notes: Notes) -> Non
                     "holes, but hardly any would with "
                     f"{name} flipped. Set dic.y_direction and dic.origin, or mirror the mesh."
                 )
-    if in_holes > 0.02 or bare > 0.3:
+    if in_holes > 2 * _FEW_IN_HOLES or bare > _BARE:
         notes.warn(
             f"{in_holes:.0%} of the DIC points lie in holes of the mesh, and "
             f"{bare:.0%} of its cells have no point. {spans}"
@@ -87,8 +97,8 @@ def check_signs(force: np.ndarray, opening: np.ndarray) -> None:
 def check_increments(force: np.ndarray, travel: np.ndarray) -> None:
     """A force that keeps rising needs a travel that does."""
     force, travel = np.abs(force), np.abs(travel)
-    rises = len(force) > 1 and (np.diff(force) > 0).all() and force[-1] > 1.7 * force[0]
-    if rises and np.median(travel[len(travel) // 2 :]) < 1.2 * np.median(
+    rises = len(force) > 1 and (np.diff(force) > 0).all() and force[-1] > _RISES * force[0]
+    if rises and np.median(travel[len(travel) // 2 :]) < _STAYS * np.median(
         travel[: len(travel) // 2]
     ):
         raise InputError(
@@ -101,7 +111,7 @@ def check_contraction(dic: Measured, notes: Notes) -> None:
     valid = np.isfinite(dic.displacements[-1, :, 0])
     basis = np.column_stack([dic.points[valid], np.ones(valid.sum())])
     strains = np.diag(np.linalg.lstsq(basis, dic.displacements[-1, valid])[0])
-    if strains.prod() > 0 and np.abs(strains).min() > 0.08 * np.abs(strains).max():
+    if strains.prod() > 0 and np.abs(strains).min() > _POISSON * np.abs(strains).max():
         notes.warn(
             "The specimen widens as it lengthens, or narrows as it "
             "shortens. Is one displacement's sign flipped?"
@@ -121,7 +131,7 @@ def check_phases(phases: PhaseMap, dic: Measured, bounds: Points, notes: Notes) 
 
     for flip, words in (([False, True], "upside down"), ([True, False], "mirrored left to right")):
         flipped = np.where(flip, bounds.sum(axis=0) - points, points)
-        if len(points) and explained(flipped) > 1.3 * explained(points) + 0.05:
+        if len(points) and explained(flipped) > _BETTER * explained(points) + _CHANCE:
             notes.warn(
                 f"The phases seem {words}: flipped, they match the measured "
                 "stretch much better. Check their file."

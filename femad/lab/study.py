@@ -93,7 +93,7 @@ def study_for(path: str | PathLike[str], trained: Mapping[str, AbstractLaw]) -> 
     require_float64()
     path = Path(path)
     spec = read_toml(path, schema.StudySpec)
-    notes = {it.name: Notes() for it in [*spec.specimens, *spec.curves]}
+    notes = {entry.name: Notes() for entry in [*spec.specimens, *spec.curves]}
 
     def placed(where: str, function: Callable[..., T], *arguments: Any, **options: Any) -> T:
         try:

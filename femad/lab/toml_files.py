@@ -36,7 +36,7 @@ def read_toml(path: Path, schema: type[Schema]) -> Schema:
     try:
         return schema.model_validate(content)
     except ValidationError as error:
-        problems = dict.fromkeys(_explain(it, content) for it in error.errors())
+        problems = dict.fromkeys(_explain(fault, content) for fault in error.errors())
         raise InputError("\n".join(f"{path}: {problem}" for problem in problems)) from None
 
 

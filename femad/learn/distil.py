@@ -10,6 +10,8 @@ from femad.models.coverage import TESTS, Range
 from femad.models.homogeneous import nominal_stress
 from femad.models.law import ONLY_MATERIAL, AbstractLaw
 
+_STRETCHED = 1.001  # less is round-off in a test that training never reached
+
 
 def distil(
     teacher: AbstractLaw,
@@ -34,7 +36,7 @@ def distil(
     curves = []
     for mode in TESTS:
         largest = stretch if isinstance(stretch, int | float) else stretch[mode]
-        if largest > 1.001:
+        if largest > _STRETCHED:
             stretches = np.linspace(1.0, largest, 33)
             curves.append(Curve(mode, mode, stretches, nominal_stress(teacher, mode, stretches)))
     return fit(student, curves, discover=discover, uncertainty=False)

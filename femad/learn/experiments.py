@@ -73,15 +73,15 @@ class Specimen(eqx.Module):
                 f'Specimen "{self.name}": a map is learned from displacements, but none are '
                 "observed."
             )
-        for it in self.observations:
-            place = f'Specimen "{self.name}", {it.name}'
-            one = eqx.filter_eval_shape(type(it).predict, it, State(nodal, cells, nodal))  # pyright: ignore[reportArgumentType]
-            if it.measured.shape != (self.steps, *one.shape):
+        for seen in self.observations:
+            place = f'Specimen "{self.name}", {seen.name}'
+            one = eqx.filter_eval_shape(type(seen).predict, seen, State(nodal, cells, nodal))  # pyright: ignore[reportArgumentType]
+            if seen.measured.shape != (self.steps, *one.shape):
                 raise InputError(
-                    f"{place}: the measurements have the shape {it.measured.shape}, but "
+                    f"{place}: the measurements have the shape {seen.measured.shape}, but "
                     f"{self.steps} load steps need {(self.steps, *one.shape)}."
                 )
-            _check_values(place, it.measured, it.weight, it.noise)
+            _check_values(place, seen.measured, seen.weight, seen.noise)
 
 
 class Curve(eqx.Module):

@@ -24,6 +24,7 @@ from femad.learn.optimise.levenberg import LevenbergMarquardt
 from femad.learn.optimise.optimiser import AbstractOptimiser
 from femad.learn.predict import Prediction, checked, predictions, trained_ranges
 from femad.learn.problem import Losses, Problem
+from femad.learn.rehearsal import rehearsed
 from femad.learn.training import Progress, Training
 from femad.models.coverage import Range
 from femad.models.law import AbstractLaw, Model
@@ -107,7 +108,8 @@ def fit(
     laws, experiments = checked(model, experiments)
     start.check_trainable(laws, experiments, frozen)
     laws, experiments, frozen, maps = with_maps(laws, experiments, frozen, solver)
-    problem = Problem(laws, experiments, loss, solver, frozen)
+    better = rehearsed(laws, experiments, frozen, solver) if rescale else None
+    problem = Problem(better or laws, experiments, loss, solver, frozen, better is not None)
     with sharing_cores(problem._all_runs):
         training = Training(problem, _stages(optimiser, loss), callback)
         best, candidates, rivals = training.run(rescale, resume), [], []
@@ -133,8 +135,8 @@ def _on_device(leaf: object) -> object:
 
 def _stages(optimiser: Optimiser | Sequence[Optimiser], loss: Loss) -> list[AbstractOptimiser]:
     given = [optimiser] if isinstance(optimiser, Optimiser) else list(optimiser)
-    if not given or not all(isinstance(it, Optimiser) for it in given):
+    if not given or not all(isinstance(stage, Optimiser) for stage in given):
         raise InputError("optimiser must be one of femad's, an optax one, or a list of those.")
-    stages = [it if isinstance(it, AbstractOptimiser) else Optax(it) for it in given]
+    stages = [stage if isinstance(stage, AbstractOptimiser) else Optax(stage) for stage in given]
     # A robust loss learns what is typical from the residuals, so it needs a second round.
     return stages + stages[-1:] * loss.robust

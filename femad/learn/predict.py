@@ -117,7 +117,9 @@ def predict(
         The predictions by name. One that fails doesn't stop the others: look at its `failure`.
     """
     laws, experiments = checked(model, experiments)
-    runs = simulations([it for it in experiments if isinstance(it, Specimen)], laws, solver)
+    runs = simulations(
+        [experiment for experiment in experiments if isinstance(experiment, Specimen)], laws, solver
+    )
     with sharing_cores(runs):
         return predictions(laws, experiments, runs, {})
 
@@ -129,12 +131,16 @@ def checked(
     require_float64()
     laws = {name: with_array_leaves(law, name) for name, law in as_laws(model).items()}
 
-    def uniform(it: Experiment) -> Experiment:
-        if isinstance(model, Mapping) or not isinstance(it, Specimen) or not it.mesh._phases:
-            return it
-        return eqx.tree_at(lambda it: it.mesh._phases, it, {})
+    def uniform(experiment: Experiment) -> Experiment:
+        if (
+            isinstance(model, Mapping)
+            or not isinstance(experiment, Specimen)
+            or not experiment.mesh._phases
+        ):
+            return experiment
+        return eqx.tree_at(lambda specimen: specimen.mesh._phases, experiment, {})
 
-    return laws, [uniform(it) for it in as_list(experiments)]
+    return laws, [uniform(experiment) for experiment in as_list(experiments)]
 
 
 def predictions(
@@ -182,7 +188,9 @@ def settled_deformations(law: AbstractLaw, curve: Curve) -> np.ndarray:
 def trained_ranges(found: Mapping[str, Prediction]) -> dict[str, coverage.Range]:
     """A specimen counts without the farthest one per cent of a step's quadrature points."""
     ranges: dict[str, coverage.Range] = {}
-    for prediction in (it for it in found.values() if it.experiment.role == "train"):
+    for prediction in (
+        prediction for prediction in found.values() if prediction.experiment.role == "train"
+    ):
         for name, states in prediction.invariants.items():
             own = coverage.trained_range(
                 states[np.isfinite(states[..., 0])], states.shape[1] // 100

@@ -66,7 +66,9 @@ class Problem:
         loss: Loss,
         solver: AbstractForwardSolver,
         frozen: Collection[str] = (),
+        rehearsed: bool = False,
     ):
+        self._rehearsed = rehearsed
         self._space, self._loss, self._experiments = Parameters(laws, frozen), loss, experiments
         specimens = [e for e in experiments if isinstance(e, Specimen)]
         self._all_runs = simulations(specimens, laws, solver)

@@ -71,11 +71,11 @@ class Parameters:
     def scaled(self, values: Vector, factor: float) -> Vector:
         return values * np.where(self.is_modulus & self.trainable, factor, 1.0)
 
-    def restarted(self, values: Vector, reaches: Mapping[str, Reach], bend: float) -> Vector:
+    def restarted(self, values: Vector, reaches: Mapping[str, Reach], steepness: float) -> Vector:
         """Each network afresh, with its nonlinearity moved to where the deformations are."""
         laws = self.laws(values)
         fresh = {
-            name: laws[name]._restarted(reaches[name], bend)
+            name: laws[name]._restarted(reaches[name], steepness)
             for name in self.trained
             if name in reaches
         }

@@ -13,33 +13,36 @@ from femad.learn.space import Parameters
 from femad.models.law import AbstractLaw
 
 _STIFFENINGS = 7  # tenfold each, which spans a gel to a metal
+_CLEAR = 0.1  # of the largest value: smaller ones are too noisy for a ratio
 
 
 def check_trainable(
     laws: Mapping[str, AbstractLaw], experiments: Sequence[Experiment], frozen: Collection[str]
 ) -> None:
-    training = [it for it in experiments if it.role == "train"]
-    specimens = [it for it in training if isinstance(it, Specimen)]
-    counted = [it for it in training if isinstance(it, Curve) and it.weight]
-    counted += [it for specimen in specimens for it in specimen.observations if it.weight]
+    training = [experiment for experiment in experiments if experiment.role == "train"]
+    specimens = [experiment for experiment in training if isinstance(experiment, Specimen)]
+    counted = [
+        experiment for experiment in training if isinstance(experiment, Curve) and experiment.weight
+    ]
+    counted += [seen for specimen in specimens for seen in specimen.observations if seen.weight]
     if not counted or not Parameters(laws, frozen).free.any():
         raise InputError(
             "There is nothing to train: give an experiment the role "
             '"train", and leave a law unfrozen.'
         )
-    used = {name for it in training for name in materials_of(it, laws)}
+    used = {name for experiment in training for name in materials_of(experiment, laws)}
     for name in laws.keys() - used - set(frozen):
         raise InputError(
             f'No training experiment contains the material "{name}". '
             "Add one, or remove the material."
         )
-    if len({it.noise is None for it in counted}) > 1:
-        silent = [it.name for it in counted if it.noise is None]
+    if len({data.noise is None for data in counted}) > 1:
+        silent = [data.name for data in counted if data.noise is None]
         raise InputError(
             f"State the noise of every observation or of none. It is missing for {silent}."
         )
-    blind = all(isinstance(it, AbstractField) for it in counted) and used.isdisjoint(frozen)
-    if blind and not any(is_loaded(it.bc) for it in specimens):
+    blind = all(isinstance(data, AbstractField) for data in counted) and used.isdisjoint(frozen)
+    if blind and not any(is_loaded(specimen.bc) for specimen in specimens):
         raise InputError(
             "No force was measured. Under prescribed displacements, a law twice as stiff deforms "
             "just the same, so its scale can't be found. Add a force or a stress curve."
@@ -71,18 +74,20 @@ def first_evaluation(problem: Problem, rescale: bool) -> Evaluation:
 def _stiffness_ratio(problem: Problem, first: Evaluation) -> float:
     """By how much the laws are too soft: from forces, or from displacements under dead loads."""
     powers = []
-    for it in (it for it in problem._experiments if it.role == "train"):
-        if isinstance(it, Curve):
-            powers += [1] + [0] * (it.lateral is not None)
+    for experiment in (
+        experiment for experiment in problem._experiments if experiment.role == "train"
+    ):
+        if isinstance(experiment, Curve):
+            powers += [1] + [0] * (experiment.lateral is not None)
         else:
-            moves = -1 if is_loaded(it.bc) else 0
+            moves = -1 if is_loaded(experiment.bc) else 0
             kinds = {Forces: 1 + moves, Displacements: moves}
-            powers += [kinds.get(type(observation), 0) for observation in it.observations]
+            powers += [kinds.get(type(observation), 0) for observation in experiment.observations]
     ratios = []
     predictions = problem._predictions(first.values, first.states)
     for term, predicted, power in zip(problem._training, predictions, powers):
         measured, predicted = term.measured.ravel(), predicted.ravel()
-        large = (np.abs(measured) > 0.1 * np.nanmax(np.abs(measured))) & (predicted != 0)
+        large = (np.abs(measured) > _CLEAR * np.nanmax(np.abs(measured))) & (predicted != 0)
         if power and large.any() and term.scale.any():
             if (ratio := np.median(measured[large] / predicted[large])) <= 0:
                 raise InputError(

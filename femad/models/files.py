@@ -50,7 +50,9 @@ BUILT_IN: Kinds = {
 
 
 def kind_of(law: AbstractLaw) -> str:
-    return next((name for name, it in BUILT_IN.items() if type(law) is it), type(law).__name__)
+    return next(
+        (name for name, built_in in BUILT_IN.items() if type(law) is built_in), type(law).__name__
+    )
 
 
 def save(
@@ -101,7 +103,7 @@ class Stored(NamedTuple):
 
 def read_model(path: str | PathLike[str], classes: Sequence[type[AbstractLaw]] = ()) -> Stored:
     require_float64()
-    known = BUILT_IN | {it.__name__: it for it in classes}
+    known = BUILT_IN | {given.__name__: given for given in classes}
     laws, ranges, content = {}, {}, _content(Path(path))
     for name, entry in content["materials"].items():
         try:
@@ -177,7 +179,7 @@ def _decode(value: Any, name: str, known: Kinds) -> Any:
         return as_float64(np.zeros(value["empty"]), name)
     if "constant" in value:
         return value["constant"]
-    return tuple(_decode(it, name, known) for it in value["items"])
+    return tuple(_decode(item, name, known) for item in value["items"])
 
 
 def _build(entry: dict[str, Any], known: Kinds) -> AbstractLaw:
@@ -187,7 +189,7 @@ def _build(entry: dict[str, Any], known: Kinds) -> AbstractLaw:
             "Pass a law of your own as femad.load(path, classes=[YourLaw])."
         )
     kind, parameters = known[entry["law"]], entry["parameters"]
-    declared = {it.name: it for it in dataclasses.fields(kind)}
+    declared = {field.name: field for field in dataclasses.fields(kind)}
     if set(parameters) | {"bulk_modulus"} != set(declared):
         raise InputError(f"it has the parameters {list(parameters)}, but needs {list(declared)}.")
     fields = {name: _decode(parameters.get(name), name, known) for name in declared}
@@ -200,7 +202,9 @@ def _build(entry: dict[str, Any], known: Kinds) -> AbstractLaw:
         law = object.__new__(kind)
         for name, value in fields.items():
             if declared[name].metadata.get("static"):
-                value = jax.tree.map(lambda it: it.item() if eqx.is_array(it) else it, value)
+                value = jax.tree.map(
+                    lambda leaf: leaf.item() if eqx.is_array(leaf) else leaf, value
+                )
             object.__setattr__(law, name, value)
     if isinstance(law, GreyBoxCANN):
         layers = [weight.shape[:1] for weight in law.weights]

@@ -58,6 +58,7 @@ class Term(NamedTuple):
     shapes: tuple[str, ...] = ()  # the parameters that act through this term
     trials: tuple[float, ...] = ()  # values of the first shape from which to try it
     is_matrix: bool = True  # whether it alone gives a solid its stiffness at rest
+    is_unusual: bool = False  # whether discovery should want more evidence for it
 
 
 class Reach(NamedTuple):
@@ -164,8 +165,8 @@ class AbstractLaw(eqx.Module):
         """The parameters that are angles of fibres in the plane."""
         return []
 
-    def _restarted(self, reach: Reach, bend: float) -> Self:
-        """A fresh start, whose activations' arguments come to `bend` at the largest strain."""
+    def _restarted(self, reach: Reach, steepness: float) -> Self:
+        """A fresh start, whose activations' arguments come to `steepness` at the largest strain."""
         return self
 
 

@@ -93,7 +93,7 @@ def metrics(results: Results) -> dict[str, Any]:
             }
         content["materials"][name] = entry
     if fit:
-        candidates = [it._asdict() for it in fit.candidates]
+        candidates = [candidate._asdict() for candidate in fit.candidates]
         content["training"] = {
             "converged": fit.converged,
             "iterations": fit.iterations,
@@ -110,7 +110,7 @@ def error_table(content: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
     """Headings and rows: training first, with only the columns that hold something."""
     entries = sorted(
         [*content["specimens"].items(), *content["curves"].items()],
-        key=lambda it: it[1]["role"] != "train",
+        key=lambda item: item[1]["role"] != "train",
     )
     keys = [key for key in COLUMNS if any(entry.get(key) is not None for _, entry in entries)]
 
@@ -118,7 +118,7 @@ def error_table(content: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
         marked = entry["outside_trained_range"]
         if entry["failure"]:
             reach = "solve failed"
-        elif not any(it["trained_range"] for it in content["materials"].values()):
+        elif not any(material["trained_range"] for material in content["materials"].values()):
             reach = "unknown"
         else:
             reach = f"{sum(marked)} of {len(marked)} outside" if any(marked) else "inside"
@@ -126,7 +126,7 @@ def error_table(content: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
         return [name, entry["role"], *errors, reach]
 
     headings = ["Experiment", "Role", *(COLUMNS[key] for key in keys), "Trained range"]
-    return headings, [row(*it) for it in entries]
+    return headings, [row(*item) for item in entries]
 
 
 def _warnings(results: Results) -> list[str]:
@@ -137,12 +137,14 @@ def _warnings(results: Results) -> list[str]:
             "iterations, so a better law may "
             "exist. Raise max_iterations or epochs."
         )
-    warnings += [it.failure for it in results.predictions.values() if it.failure]
+    warnings += [
+        prediction.failure for prediction in results.predictions.values() if prediction.failure
+    ]
     for name, marked in results.outside.items():
         if marked.any():
             limits = "; ".join(
-                describe(results.trained_range.get(it))
-                for it in results.predictions[name].invariants
+                describe(results.trained_range.get(material))
+                for material in results.predictions[name].invariants
             )
             unit = "points" if isinstance(results.predictions[name].experiment, Curve) else "steps"
             warnings.append(

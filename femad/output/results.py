@@ -46,7 +46,7 @@ class Comparison(NamedTuple):
 
     @property
     def along(self) -> Pair:
-        return Pair(*(it[..., self.axis] for it in self.displacement))
+        return Pair(*(field[..., self.axis] for field in self.displacement))
 
 
 @dataclass
@@ -63,14 +63,17 @@ class Results:
 
     @cached_property
     def comparisons(self) -> dict[str, Comparison]:
-        found = {name: self._compare(name, it) for name, it in self.predictions.items()}
-        return {name: it for name, it in found.items() if it is not None}
+        found = {
+            name: self._compare(name, prediction) for name, prediction in self.predictions.items()
+        }
+        return {name: comparison for name, comparison in found.items() if comparison is not None}
 
     @cached_property
     def outside(self) -> dict[str, np.ndarray]:
         """By experiment, which steps or curve points are outside the trained range."""
         return {
-            name: it.outside(self.trained_range) > OUTSIDE for name, it in self.predictions.items()
+            name: prediction.outside(self.trained_range) > OUTSIDE
+            for name, prediction in self.predictions.items()
         }
 
     @cached_property
@@ -92,7 +95,14 @@ class Results:
         specimen = prediction.experiment
         if not isinstance(specimen, Specimen) or prediction.state is None:
             return None
-        seen = next((it for it in specimen.observations if isinstance(it, Displacements)), None)
+        seen = next(
+            (
+                observation
+                for observation in specimen.observations
+                if isinstance(observation, Displacements)
+            ),
+            None,
+        )
         if seen is None:
             return None
         points, measured = seen.points, seen.measured
@@ -102,8 +112,8 @@ class Results:
         shares = surface.interpolation(at)
         predicted = np.stack(
             [
-                np.einsum("pa,pai->pi", shares, np.asarray(it)[at.nodes, :2])
-                for it in prediction.state.displacement
+                np.einsum("pa,pai->pi", shares, np.asarray(field)[at.nodes, :2])
+                for field in prediction.state.displacement
             ]
         )
         predicted[np.isnan(measured)] = np.nan

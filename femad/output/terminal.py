@@ -68,8 +68,9 @@ def show_results(content: dict[str, Any]) -> None:
     _table([headings[i] for i in shown], ([row[i] for i in shown] for row in rows))
     if candidates := content.get("training", {}).get("candidates"):
         sizes = [
-            f"{sum(map(len, it['terms'].values()))}: {it['error']:.2%}" + " (chosen)" * it["chosen"]
-            for it in candidates
+            f"{sum(map(len, candidate['terms'].values()))}: {candidate['error']:.2%}"
+            + " (chosen)" * candidate["chosen"]
+            for candidate in candidates
         ]
         say(f"Error by number of terms: {', '.join(sizes)}. --terms N picks another.")
     for name, material in content["materials"].items():
@@ -92,14 +93,14 @@ def show_recovery(
     rows = []
     for name, law in truth.items():
         stretch = round(ranges[name]["uniaxial"], 2)
-        for kind, it in (("true", law), ("recovered", found[name])):
-            stress = np.asarray(nominal_stress(it, "uniaxial", [stretch]))[0]
+        for kind, shown in (("true", law), ("recovered", found[name])):
+            stress = np.asarray(nominal_stress(shown, "uniaxial", [stretch]))[0]
             rows.append(
                 [
                     name,
                     kind,
-                    formula(it),
-                    f"{float(it.shear_modulus):.4f}",
+                    formula(shown),
+                    f"{float(shown.shear_modulus):.4f}",
                     f"{stress:.4f} at {stretch}",
                 ]
             )

@@ -113,7 +113,7 @@ def _apply(equation: Any, values: list[np.ndarray]) -> list[Any]:
             np.arange(float(len(pool))), np.cumsum([value.size for value in values])[:-1]
         )
         moved = primitive.bind(
-            *(part.reshape(it.shape) for part, it in zip(parts, values)), **settings
+            *(part.reshape(value.shape) for part, value in zip(parts, values)), **settings
         )
         return [np.array(pool[np.asarray(moved).astype(int)], dtype=object)]
     raise InputError(

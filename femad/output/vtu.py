@@ -31,7 +31,9 @@ def write_fields(folder: Path, results: Results) -> None:
             continue
         mesh, materials = specimen.mesh, materials_of(specimen, results.laws)
         phases = phase_labels(mesh, materials[0])
-        material = sum(index * (phases == it).mean(axis=1) for index, it in enumerate(results.laws))
+        material = sum(
+            index * (phases == material).mean(axis=1) for index, material in enumerate(results.laws)
+        )
         root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
         listing = ElementTree.SubElement(root, "Collection")
         laws = {own: results.laws[own] for own in materials}

@@ -74,12 +74,16 @@ def dissect(
         if not height:
             place = np.where(goes, slot, -1 - slot)[inverse].reshape(cells.shape)
         rows = np.column_stack([node, sources])
-        gone, kept = (_table(rows[it], front[it], slot[it], fronts) for it in (goes, ~goes))
+        gone, kept = (_table(rows[side], front[side], slot[side], fronts) for side in (goes, ~goes))
         # A last slot of padding gives each remainder a row of zeros for absent members to read.
         kept = np.pad(kept, [(0, 0), (0, 0), (0, 1)], constant_values=ABSENT)
         levels.append((gone[0], kept[0], gone[1:], kept[1:]))
         front, node, slot = front[~goes], node[~goes], slot[~goes]
-    arrays: Any = leaf.astype(np.int32), place.astype(np.int32), tuple(Level(*it) for it in levels)
+    arrays: Any = (
+        leaf.astype(np.int32),
+        place.astype(np.int32),
+        tuple(Level(*level) for level in levels),
+    )
     return Dissection(*arrays)
 
 

@@ -75,7 +75,10 @@ for _question in (
 for _conversion in (lx.linearise, lx.materialise, lx.conj):
     _conversion.register(Stiffness, lambda operator: operator)
 lx.diagonal.register(
-    Stiffness, lambda it: it.fixed + assemble(jnp.diagonal(it.matrices).T, it.dofs, len(it.fixed))
+    Stiffness,
+    lambda matrix: (
+        matrix.fixed + assemble(jnp.diagonal(matrix.matrices).T, matrix.dofs, len(matrix.fixed))
+    ),
 )
 
 

@@ -133,7 +133,7 @@ def refine(
             return x + step, left - tangent.mv(step), size, error, go, count + 1
 
         carry = x, left, jnp.ones(()), jnp.ones(()), jnp.array(True), jnp.array(0)
-        x, left, _, error, _, _ = jax.lax.while_loop(lambda it: it[4], correct, carry)
+        x, left, _, error, _, _ = jax.lax.while_loop(lambda carried: carried[4], correct, carry)
         return x, left, error
 
     x, left, error = iterate(factors, start, rhs - tangent.mv(start), fresh)

@@ -74,7 +74,9 @@ class Mesh(eqx.Module):
             checks.check_volumes(known[cells])
         if mirror:
             checks.check_mirror(cells, known)
-        named = {name: _mask(it, len(self.points), name) for name, it in (boundaries or {}).items()}
+        named = {
+            name: _mask(nodes, len(self.points), name) for name, nodes in (boundaries or {}).items()
+        }
         with jax.ensure_compile_time_eval():
             self.cells = jax.device_put(cells)
             sides = _sides(self.points if known is None else known, np.unique(cells))

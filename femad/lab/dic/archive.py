@@ -34,10 +34,10 @@ def read_archive(paths: list[Path]) -> dict[str, np.ndarray]:
         raise InputError(f"{path}: isn't an .npz file of plain numbers ({error}).") from None
     grid, frames = arrays.get("DIC_X", np.zeros(0)).shape, arrays.get("DIC_disp", np.zeros(0)).shape
     shapes = {"label": grid[:-1], "instron_force": frames[:1], "instron_disp": frames[:1]}
-    misshapen = any(arrays[key].shape != it for key, it in shapes.items() if key in arrays)
+    misshapen = any(arrays[key].shape != shape for key, shape in shapes.items() if key in arrays)
     if grid[-1:] != (2,) or frames[1:] != grid or misshapen:
         raise InputError(
             f"{path}: needs DIC_X (Nx, Ny, 2), DIC_disp (T, Nx, Ny, 2), instron_force (T) and "
-            f"label (Nx, Ny), but holds { {key: it.shape for key, it in arrays.items()} }."
+            f"label (Nx, Ny), but holds { {key: array.shape for key, array in arrays.items()} }."
         )
     return arrays

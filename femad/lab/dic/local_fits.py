@@ -10,6 +10,7 @@ FrameMotions = Float[np.ndarray, "frames points 2"]
 
 _NEIGHBOURS = 9
 _CHUNK = 50_000
+_SPREAD_OUT = 0.05  # the determinant below which the neighbours lie nearly on a line
 
 
 def affine_fits(
@@ -34,7 +35,9 @@ def affine_fits(
             if not np.array_equal(valid, now := np.isfinite(values[..., :1])):  # pyright: ignore[reportArgumentType]
                 valid, rows = now, (basis * now).swapaxes(1, 2)
                 normal = rows @ basis
-                good = (np.linalg.det(normal) > 0.05) & (np.asarray(distances)[:, 0] <= reach)
+                good = (np.linalg.det(normal) > _SPREAD_OUT) & (
+                    np.asarray(distances)[:, 0] <= reach
+                )
                 solver = np.full(rows.shape, np.nan)
                 solver[good] = np.linalg.solve(normal[good], rows[good])
             frame[part] = solver @ np.nan_to_num(values)

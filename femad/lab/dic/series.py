@@ -20,6 +20,8 @@ from femad.lab.notes import Notes
 from femad.learn.surface import Points
 
 _SAME_POINT = 1e-3  # in spacings: what rounding in a file may move a point by
+_REPEATED = 0.2  # of the rows: more than a few doubled points, so the file holds several sets
+_FLAT = 0.05  # a surface's depth over its width, beyond which it is no plate
 
 
 @dataclass
@@ -61,7 +63,10 @@ class Series:
         self._own_points = None if spec.coordinates is None else folder / spec.coordinates
         self._notes, others = Notes(), [*others, self._own_points]
         self.paths = [
-            it for pattern in spec.files for it in matching(folder, pattern) if it not in others
+            path
+            for pattern in spec.files
+            for path in matching(folder, pattern)
+            if path not in others
         ]
         is_archive = self.paths and self.paths[0].suffix.lower() == ".npz"
         self.archive = read_archive(self.paths) if is_archive else {}
@@ -80,7 +85,7 @@ class Series:
     @property
     def starts_at_rest(self) -> bool:
         """Whether the first frame is a reference, with no more motion than noise."""
-        first, last = (np.linalg.norm(self._ends[it].displacements) for it in (0, self.count - 1))
+        first, last = (np.linalg.norm(self._ends[end].displacements) for end in (0, self.count - 1))
         return bool(
             self.count > 1 and first <= min(0.01, 0.2 / self.count) * max(last, self._midway)
         )
@@ -94,8 +99,12 @@ class Series:
     def numbers(self) -> list[int] | None:
         """The last number in each file's name, if they tell the frames apart."""
         found = [re.findall(r"\d+", path.stem) for path in self.paths]
-        varying = [it for it in zip(*(each[::-1] for each in found)) if len(set(it)) == self.count]
-        return [int(it) for it in varying[0]] if varying and not self.archive else None
+        varying = [
+            column
+            for column in zip(*(each[::-1] for each in found))
+            if len(set(column)) == self.count
+        ]
+        return [int(values) for values in varying[0]] if varying and not self.archive else None
 
     def name(self, index: int) -> str:
         if self.archive:
@@ -263,7 +272,7 @@ def _match(known: Points, frame: Frame, tolerance: float, name: str) -> np.ndarr
         return np.arange(len(known))
     if not len(known):
         rows = frame.identity[np.lexsort(frame.identity.T)]
-        if np.mean((np.diff(rows, axis=0) == 0).all(axis=1)) > 0.2:
+        if np.mean((np.diff(rows, axis=0) == 0).all(axis=1)) > _REPEATED:
             if len(np.unique(frame.positions, axis=0)) == len(rows):
                 raise InputError(
                     f"{name}: holds several layers in z. Volume data isn't supported, so export "
@@ -295,7 +304,7 @@ def _plane(
     normal = axes[:, 0] * np.copysign(1, axes[2, 0])
     tilt = np.degrees(np.arccos(min(normal[2], 1)))
     notes.say(f"The surface is tilted by {tilt:.1f} degrees, and was turned into the x-y plane.")
-    if spreads[0] > 0.05**2 * spreads[1]:
+    if spreads[0] > _FLAT**2 * spreads[1]:
         notes.warn("The stereo surface isn't flat, but femad treats it as a flat plate.")
     turn = Rotation.align_vectors([[0.0, 0.0, 1.0]], [normal])[0].as_matrix()
 

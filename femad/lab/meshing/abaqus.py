@@ -74,8 +74,8 @@ def read_abaqus(path: Path) -> meshio.Mesh:
                 if keyword == "NSET" and "ELSET" in options:
                     members = [
                         n
-                        for it in _members([[options["ELSET"]]], False, sets["ELSET"], 0)
-                        for n in elements[it]
+                        for member in _members([[options["ELSET"]]], False, sets["ELSET"], 0)
+                        for n in elements[member]
                     ]
                 _extend((own_sets if of_assembly else sets)[keyword], options.get(keyword), members)
         except InputError:
@@ -182,11 +182,13 @@ def _members(
     earlier = {name.upper(): members for name, members in known.items()}
     words = [re.sub(r"^.*\.", "", word) for row in rows for word in row if word]  # no instance
     return [
-        it for word in words for it in ([int(word)] if word.isdigit() else earlier[word.upper()])
+        member
+        for word in words
+        for member in ([int(word)] if word.isdigit() else earlier[word.upper()])
     ]
 
 
 def _extend(sets: dict[str, list[int]], name: str | None, members: list[int]) -> None:
     if name:  # Abaqus ignores case in names
-        spelt = next((it for it in sets if it.upper() == name.upper()), name)
+        spelt = next((members for members in sets if members.upper() == name.upper()), name)
         sets.setdefault(spelt, []).extend(members)

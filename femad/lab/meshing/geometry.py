@@ -70,7 +70,7 @@ def specimen_mesh(
             "material makes the law seem stiffer than it is. "
             "Give the outline or a mesh to avoid that."
         )
-    size = " x ".join(f"{it:.4g}" for it in np.ptp(np.asarray(mesh.points), axis=0))
+    size = " x ".join(f"{length:.4g}" for length in np.ptp(np.asarray(mesh.points), axis=0))
     notes.say(
         f"Mesh: {len(mesh.cells):,} cells {source}; {size} mm"
         + (", with the plate mirror." if mesh.mirror else ".")
@@ -120,7 +120,7 @@ def with_phases(
                 "after a material. Name them all."
             )
         mesh = eqx.tree_at(
-            lambda it: it._phases,
+            lambda body: body._phases,
             mesh,
             {rest[0] if k == UNNAMED else k: v for k, v in mesh._phases.items()},
         )
@@ -128,7 +128,7 @@ def with_phases(
         labels = phase_labels(mesh, "")
         notes.say(
             "Phases: "
-            + ", ".join(f'"{it}" {np.mean(labels == it):.0%}' for it in mesh._phases)
+            + ", ".join(f'"{phase}" {np.mean(labels == phase):.0%}' for phase in mesh._phases)
             + "."
         )
     return mesh

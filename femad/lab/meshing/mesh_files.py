@@ -175,16 +175,16 @@ def _cell_sets(raw: Any, path: Path) -> dict[str, dict[int, np.ndarray]]:
                 raise InputError(f'{path}: the group "{name}" has no elements. {_SAVE_ALL}')
     for name, blocks in raw.cell_data.items():
         if not name.startswith("gmsh:") and all(
-            it.ndim == 1 and it.dtype.kind in "iu" for it in blocks
+            block.ndim == 1 and block.dtype.kind in "iu" for block in blocks
         ):
             values = np.unique(np.concatenate(blocks))
             for value in values if len(values) <= 32 else ():
-                sets[f"{name}-{value}"] = [np.flatnonzero(it == value) for it in blocks]
+                sets[f"{name}-{value}"] = [np.flatnonzero(block == value) for block in blocks]
     found = {
         name: {
-            index: np.asarray(it, dtype=int)
-            for index, it in enumerate(blocks)
-            if it is not None and len(it)
+            index: np.asarray(block, dtype=int)
+            for index, block in enumerate(blocks)
+            if block is not None and len(block)
         }
         for name, blocks in sets.items()
     }

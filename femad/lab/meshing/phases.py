@@ -119,8 +119,8 @@ def _from_image(
     labels = spec.labels or dict(zip(materials, ("black", "white")))
     try:
         colours = [
-            (it,) * 3 if isinstance(it, int) else ImageColor.getrgb(it)[:3]
-            for it in labels.values()
+            (label,) * 3 if isinstance(label, int) else ImageColor.getrgb(label)[:3]
+            for label in labels.values()
         ]
         with Image.open(path) as opened:
             image = np.asarray(opened.convert("RGB"))

@@ -18,6 +18,7 @@ from femad.learn.surface import Points
 DEFAULT_CELLS = 2500
 _MOST_CELLS_AT_PITCH = 4500
 _FINE = 4  # raster points a cell, for the discs' centres
+_ONE_PIECE = 0.9  # of the cells; the rest may be specks around the specimen
 
 
 def mesh_points(
@@ -35,7 +36,7 @@ def mesh_points(
     regular = len(lines[0]) * len(lines[1]) < 6 * len(points)
     covered = len(points) * pitch**2
     if cell_size is None and regular and len(points) <= _MOST_CELLS_AT_PITCH:
-        counts = np.round([it[-1] / np.median(np.diff(it)) for it in lines])
+        counts = np.round([line[-1] / np.median(np.diff(line)) for line in lines])
     else:
         counts = np.round(extent / (cell_size or max(pitch, np.sqrt(covered / DEFAULT_CELLS))))
     counts = np.maximum(counts, 1)
@@ -73,7 +74,7 @@ def _reached_by_discs(
 def _largest_piece(solid: Bool[np.ndarray, "nx ny"]) -> Bool[np.ndarray, "nx ny"]:
     pieces, count = ndimage.label(solid)  # pyright: ignore[reportGeneralTypeIssues]
     sizes = np.bincount(pieces.ravel(), minlength=2)[1:]
-    if not count or sizes.max() < 0.9 * sizes.sum():
+    if not count or sizes.max() < _ONE_PIECE * sizes.sum():
         raise InputError(
             "The DIC points fall into separate patches. Give the specimen's mesh or outline."
         )

@@ -46,6 +46,8 @@ NAME_COLUMNS = (
     'unit = "MPa".'
 )
 
+_LEAST_LATERAL = 0.3  # no usual test narrows so far, so less is a strain
+
 
 class Raw(NamedTuple):
     """In the file's own measures and signs, but in MPa, N, mm and s. One column for each axis."""
@@ -109,7 +111,7 @@ def read_columns(table: Table, spec: schema.CurveSpec, needs_time: bool, notes: 
         is_strain = (
             "strain" in key_of(table.names[lateral])
             if table.names
-            else np.nanmedian(sideways) < 0.3
+            else np.nanmedian(sideways) < _LEAST_LATERAL
         )
         sideways = sideways + is_strain
     return Raw(

@@ -13,6 +13,8 @@ from femad.lab.tables.table import read_table
 from femad.learn.observations import Stretches
 from femad.learn.surface import Points, locate
 
+_LEAST_STRETCH = 0.9  # the largest stretch is about one or more, so less is a strain
+
 
 class PathStretches(Stretches):
     """Stretches along a straight line, in order."""
@@ -61,7 +63,7 @@ def read_path(
             profile = Polynomial.fit(distance[own], stretch[own], min(spec.degree, count - 1))
             smooth[here] = profile(along[here])
     usable = np.flatnonzero(np.isfinite(smooth))
-    if len(usable) < 2 or np.median(stretch) < 0.9:
+    if len(usable) < 2 or np.median(stretch) < _LEAST_STRETCH:
         raise InputError(
             f"{table.path}: gives no stretches on the specimen between "
             f"{spec.start} and {spec.end}. "

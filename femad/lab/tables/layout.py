@@ -28,8 +28,10 @@ def find_data(
     path: Path, lines: list[str], rows: list[list[str]], body: list[list[str]]
 ) -> tuple[int, int, list[int]]:
     """The first row of data, the width of the data, and its numeric columns."""
-    counts = Counter(index for row in body for index, it in enumerate(row) if tokens.is_number(it))
-    texts = Counter(index for row in body for index, it in enumerate(row) if tokens.is_text(it))
+    counts = Counter(
+        index for row in body for index, cell in enumerate(row) if tokens.is_number(cell)
+    )
+    texts = Counter(index for row in body for index, cell in enumerate(row) if tokens.is_text(cell))
     numeric = sorted(index for index in counts if counts[index] >= texts[index])
     if not numeric:
         raise InputError(f"{path}: holds no rows of numbers. Export a table, such as CSV.")
@@ -49,7 +51,7 @@ def find_data(
         after = rows[start + 1 : start + 3]
         if len(after) < 2 or not all(map(_is_words, after[:1])) or is_comment(lines[start + 1]):
             filled = [
-                max(i for i, it in enumerate(row, 1) if it)
+                max(i for i, cell in enumerate(row, 1) if cell)
                 for row in [*body, rows[start]]
                 if any(row)
             ]

@@ -47,7 +47,7 @@ class Table:
         if column is None:
             return None
         name = self.names[column]
-        if sum(key_of(it) == key_of(name) for it in self.names) > 1:
+        if sum(key_of(heading) == key_of(name) for heading in self.names) > 1:
             raise InputError(f'{self.path}: several columns are named "{name}". {fix}')
         return column
 
@@ -176,7 +176,7 @@ def read_table(
     data = [lines[index] for index in kept]
     if decimal is None:
         decimal, doubt = tokens.decimal_mark(
-            it for line in data[:5000] for it in tokens.split(line, separator)
+            cell for line in data[:5000] for cell in tokens.split(line, separator)
         )
         if doubt:
             raise InputError(

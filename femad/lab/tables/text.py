@@ -18,6 +18,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CHINESE_HEADERS = re.compile("时间|位移|载荷|应力|应变")
+_MANY_ZEROS = 0.4  # of the bytes: Latin text in UTF-16 has nearly half
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -50,7 +51,7 @@ def _encoding(data: bytes) -> str:
             return name
     head = data[:65536]
     even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > 0.4 * len(head) > 10 * min(even, odd):
+    if max(even, odd) > _MANY_ZEROS * len(head) > 10 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     with suppress(UnicodeError):
         data.decode("utf-8")

@@ -30,7 +30,7 @@ def sheet_as_text(path: Path, sheet: str | None) -> str:
     filled = {}
     for page in book.worksheets if sheet is None else [book[sheet]]:
         rows = [
-            ["" if it is None else " ".join(str(it).split()) for it in row]
+            ["" if cell is None else " ".join(str(cell).split()) for cell in row]
             for row in page.iter_rows(values_only=True)
         ]
         if sum(any(map(tokens.is_number, row)) for row in rows) > 1 or sheet:

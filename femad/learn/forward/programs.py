@@ -137,10 +137,12 @@ class Program:
     def _lower(self, tree: Any, slots: tuple, portable: bool) -> jax.stages.Lowered:
         def flat(*arrays: Array) -> tuple[Array, ...]:
             rest = iter(arrays)
-            leaves = [next(rest) if isinstance(it, jax.ShapeDtypeStruct) else it for it in slots]
+            leaves = [
+                next(rest) if isinstance(slot, jax.ShapeDtypeStruct) else slot for slot in slots
+            ]
             return self._function(*tree.unflatten(leaves))
 
-        shapes = [it for it in slots if isinstance(it, jax.ShapeDtypeStruct)]
+        shapes = [slot for slot in slots if isinstance(slot, jax.ShapeDtypeStruct)]
         if _cache is None or not portable:
             return jax.jit(flat).lower(*shapes)
         identity = f"{self._function.__name__} {tree} {slots} {_environment()}"
@@ -186,5 +188,7 @@ def hasty(function: Callable[..., tuple[Array, ...]]) -> Program:
 def _environment() -> str:
     sources = sorted(Path(__file__).parents[2].rglob("*.py"))
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-    libraries = [version(it) for it in ("jax", "jaxlib", "equinox", "lineax", "optimistix")]
+    libraries = [
+        version(package) for package in ("jax", "jaxlib", "equinox", "lineax", "optimistix")
+    ]
     return f"{digest} {libraries} {jax.default_backend()}"

@@ -14,13 +14,13 @@ from femad.learn.space import Parameters, Slot
 from femad.models.parameters import Mask, Vector
 
 _DAMPING = 1e-7
-_BENDS = (0.3, 1.5, 4.0, 10.0)  # from nearly polynomial to a sharp knee
+_STEEPNESSES = (0.3, 1.5, 4.0, 10.0)  # from nearly polynomial to a sharp knee
 _HEADINGS = 12  # directions in which an unused family of fibres is tried
 _POLISHED = 3  # of the terms that promise most, in each move
 _PATIENCE = 2  # further terms that are tried after the score has stopped falling
 _RIVALRY = 6.0  # in score: odds of 20 to 1
-_TRACE = 1e-3
-_SHAPE_COST = 1.5
+_TRACE = 1e-3  # of the stiffness at the data's strains: enough for a solve to start
+_SHAPE_COST, _UNUSUAL_COST = 1.5, 0.5  # in weights; the second breaks ties
 _ROUNDS = 3  # of swaps at each size
 
 
@@ -85,7 +85,8 @@ class Search:
         self.tried: list[Choice] = []
         self.best: dict[int, Choice] = {}
         self._shapes = [
-            self.space.restarted(surrogate.values, surrogate.reaches, bend) for bend in _BENDS
+            self.space.restarted(surrogate.values, surrogate.reaches, steepness)
+            for steepness in _STEEPNESSES
         ]
         self._needs_matrix = {slot.material for slot in self.space.slots if slot.term.is_matrix}
 
@@ -245,10 +246,10 @@ class Search:
         loose = ~self._freed(kept) & self.space.free & ~self.space.is_weight
         headings = [index for index in self.space.headings if loose[index]]
         shaped = [slot for slot in self.space.slots if slot.term.trials and slot not in kept]
-        count = max([len(_BENDS), *(len(slot.term.trials) for slot in shaped)])
-        for k in range(max(count, _HEADINGS * len(_BENDS) * bool(headings))):
-            values = np.where(loose, self._shapes[k % len(_BENDS)], base)
-            values[headings] = base[headings] + np.pi * (k // len(_BENDS)) / _HEADINGS
+        count = max([len(_STEEPNESSES), *(len(slot.term.trials) for slot in shaped)])
+        for k in range(max(count, _HEADINGS * len(_STEEPNESSES) * bool(headings))):
+            values = np.where(loose, self._shapes[k % len(_STEEPNESSES)], base)
+            values[headings] = base[headings] + np.pi * (k // len(_STEEPNESSES)) / _HEADINGS
             for slot in shaped:
                 values[slot.shapes[0]] = slot.term.trials[k % len(slot.term.trials)]
             yield values
@@ -265,7 +266,8 @@ def cleared(space: Parameters, values: Vector) -> Vector:
 
 def _cost(kept: Kept) -> float:
     """The number of parameters. A shape counts for more, as it is picked from a wide range."""
-    return len(kept) + _SHAPE_COST * len({index for slot in kept for index in slot.shapes})
+    shapes = len({index for slot in kept for index in slot.shapes})
+    return len(kept) + _SHAPE_COST * shapes + _UNUSUAL_COST * sum(s.term.is_unusual for s in kept)
 
 
 def _score(choice: Choice) -> float:

@@ -16,6 +16,7 @@ Z95 = 1.959964
 
 # With no residual left to judge by, a measurement is taken to be this uncertain.
 ASSUMED_ERROR = 0.05
+_LEAST_FREEDOM = 1.5  # one residual alone may be small by chance
 
 
 def of_series(
@@ -27,14 +28,14 @@ def of_series(
     """
     count = np.count_nonzero(np.isfinite(term.measured))
     freedom, squares = count - leverage, residual @ residual + 1e-300
-    if freedom < 1.5:
+    if freedom < _LEAST_FREEDOM:
         assumed = 2 * term.size / count * ASSUMED_ERROR**2
         return max(_stated(term) or assumed, squares) * jacobian.T @ jacobian, term.noise is None
     # Fitting makes independent residuals alternate a little, which the last term undoes.
     correlation = np.clip(residual[1:] @ residual[:-1] / squares + leverage / (2 * count), 0, 0.99)
     independent = freedom * (1 - correlation**2) / (1 + correlation**2)
     variance = max(squares / freedom * _small_sample(max(float(independent), 3.0)), _stated(term))
-    recursion = np.outer([1.0, -correlation], np.ones(len(jacobian)))
+    recursion = np.outer([1.0, -float(correlation)], np.ones(len(jacobian)))
     earlier = jacobian.T @ linalg.solve_banded((1, 0), recursion, jacobian, check_finite=False)
     return variance * (earlier + earlier.T - jacobian.T @ jacobian), False
 

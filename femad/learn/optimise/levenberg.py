@@ -13,6 +13,7 @@ _FAINT = 1e-3  # a damping that hardly shortens a step
 _LARGEST_CHANGE = 4.0  # of any stress in one iteration, as a factor
 _TRIES = 6  # in one iteration; they take the damping from faint to the most
 _EXPLORING = 2  # iterations that also try the networks from fresh starts
+_FORESEEN, _WELL_FORESEEN = 0.25, 0.75  # of the hoped gain, as in most trust-region methods
 _TURNS = 4  # first directions of the fibres; training covers the 22 degrees between
 _PROBE = 0.01  # the step, in natural units, over which a left-out slope must gain nothing
 
@@ -67,7 +68,7 @@ class LevenbergMarquardt(AbstractOptimiser):
 
 def _next_damping(gained: float, hoped: float) -> float:
     """The usual trust-region rule, by how well the model foresaw the gain."""
-    return 0.1 if gained > 0.75 * hoped else 1.0 if gained > 0.25 * hoped else 5.0
+    return 0.1 if gained > _WELL_FORESEEN * hoped else 1.0 if gained > _FORESEEN * hoped else 5.0
 
 
 def _aimed(problem: Problem, current: Evaluation) -> Surrogate | None:
@@ -79,6 +80,8 @@ def _aimed(problem: Problem, current: Evaluation) -> Surrogate | None:
         return None
     bare = current.values.copy()
     bare[[slot.weight for slot in space.slots if set(slot.shapes) & set(headings)]] = 0.0
+    if problem._rehearsed and not np.array_equal(bare, current.values):
+        return None
     start = current if np.array_equal(bare, current.values) else problem.evaluate(bare, current)
     options = [] if start is current else [current]
     for turn in range(_TURNS):
@@ -97,8 +100,10 @@ def _propose(surrogate: Surrogate, damping: float, explore: bool) -> tuple[Vecto
     """The surrogate's minimum, damped until no stress changes by too large a factor."""
     problem, values = surrogate.problem, surrogate.values
     starts, free = [values], problem.free
-    for bend in (1.0, 4.0) if explore else ():  # a network's minima are many
-        other = np.where(free, problem._space.restarted(values, surrogate.reaches, bend), values)
+    for steepness in (1.0, 4.0) if explore else ():  # a network's minima are many
+        other = np.where(
+            free, problem._space.restarted(values, surrogate.reaches, steepness), values
+        )
         if not np.array_equal(other, starts[-1]):
             starts.append(other)
     steps = 40 if problem._runs else 160  # a linearised solve isn't worth following far

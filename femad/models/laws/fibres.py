@@ -20,6 +20,7 @@ from femad.models.law import (
     positive,
 )
 from femad.models.laws.activations import exponential, ramp
+from femad.models.laws.library import LibraryCANN
 from femad.models.laws.wrapper import AbstractWrapper, shaped
 from femad.models.response import Part, Past
 
@@ -63,7 +64,9 @@ class Reinforced(AbstractWrapper):
         rates: For each family, `r` of `I4` and of `I5`.
         couplings: For each pair of families, `w` and `w'` of `I8`.
         coupling_rates: For each pair, `r`.
-        tension_only: Whether shortened fibres buckle, and carry nothing.
+        tension_only: Whether shortened fibres buckle, and carry nothing. By default they do, but
+            a `LibraryCANN` also gets `struts`, for data that clearly shows otherwise.
+        struts: For each family, `w` of a term `w (I4 - 1)^2` that bears compression too.
     """
 
     axes: Float[Array, "families 3"]
@@ -72,8 +75,9 @@ class Reinforced(AbstractWrapper):
     rates: Float[Array, "families 2"]
     couplings: Float[Array, "pairs 2"]
     coupling_rates: Float[Array, " pairs"]
+    struts: Float[Array, " offered"]
     tension_only: bool = eqx.field(static=True)
-    moduli = ("weights", "couplings")
+    moduli = ("weights", "couplings", "struts")
     signed = ("angles",)
     constants = ("axes",)
 
@@ -86,7 +90,8 @@ class Reinforced(AbstractWrapper):
         rates: ArrayLike | list | None = None,
         couplings: ArrayLike | list | None = None,
         coupling_rates: ArrayLike | list | None = None,
-        tension_only: bool = True,
+        tension_only: bool | None = None,
+        struts: ArrayLike | list | None = None,
     ):
         self._wrap(law, elastic=True)
         learned = int(fibres) if isinstance(fibres, int | np.integer) else 0
@@ -101,7 +106,9 @@ class Reinforced(AbstractWrapper):
         self.rates = shaped(rates, (count, 2), 0.1, "rates")
         self.couplings = shaped(couplings, (pairs, 2), 0.0, "couplings")
         self.coupling_rates = shaped(coupling_rates, (pairs,), 0.1, "coupling_rates")
-        self.tension_only = tension_only
+        offered = struts is not None or (tension_only is None and isinstance(law, LibraryCANN))
+        self.struts = shaped(struts, (count * offered,), 0.0, "struts")
+        self.tension_only = tension_only is not False
 
     @property
     def directions(self) -> Float[Array, "families 3"]:
@@ -124,6 +131,7 @@ class Reinforced(AbstractWrapper):
             a[first][:, i] * a[second][:, j] + a[first][:, j] * a[second][:, i],
         )
         added = across @ I8**2 + (not self.tension_only) * along @ I4**2
+        added += jnp.abs(self.struts) @ I4[: len(self.struts)] ** 2
         return self.law.shear_modulus + 2 * jnp.mean(added)
 
     @property
@@ -137,6 +145,7 @@ class Reinforced(AbstractWrapper):
         def stretched(values: Array, _: None) -> Scalar:
             x = values - fibres.rest
             along = _stiffening(slack(x[:count]), self.weights[:, :2], self.rates[:, 0])
+            along += jnp.sum(jnp.abs(self.struts) * x[: len(self.struts)] ** 2)
             return along + _stiffening(x[count:], self.couplings, self.coupling_rates)
 
         def sheared(values: Array, _: None) -> Scalar:
@@ -163,11 +172,15 @@ class Reinforced(AbstractWrapper):
 
         for a, k in itertools.product(families, range(2)):
             add(f"(I{4 + k}_{a + 1} - 1)^2", f"weights[{a}]", 2 * k, f"rates[{a}][{k}]", a)
+        for a in range(len(self.struts)):
+            angles = (f"angles[{a}]",) * bool(len(self.angles))
+            label = f"(I4_{a + 1} - 1)^2, in compression too"
+            terms.append(Term(label, f"struts[{a}]", angles, is_matrix=False, is_unusual=True))
         for pair, (a, b) in enumerate(itertools.combinations(families, 2)):
             add(f"I8_{a + 1}{b + 1}^2", f"couplings[{pair}]", 0, f"coupling_rates[{pair}]", a, b)
         return terms
 
-    def _restarted(self, reach: Reach, bend: float) -> "Reinforced":
+    def _restarted(self, reach: Reach, steepness: float) -> "Reinforced":
         C = reach.deformations.swapaxes(1, 2) @ reach.deformations
         a = np.asarray(self.directions)
         projected = a @ (C - np.eye(3)) @ a.T
@@ -176,11 +189,14 @@ class Reinforced(AbstractWrapper):
         I4 = np.full(len(a), widest - 1) if len(self.angles) else projected.max(axis=0).diagonal()
         I5 = np.maximum((I4 + 1) ** 2 - 1, (a @ (C @ C - np.eye(3)) @ a.T).max(axis=0).diagonal())
         I8 = np.abs(projected).max(axis=0)[np.triu_indices(len(a), 1)]
-        rates = [bend / np.maximum(x, 0.01 * (widest - 1) + 1e-6) ** 2 for x in (np.c_[I4, I5], I8)]
+        rates = [
+            steepness / np.maximum(x, 0.01 * (widest - 1) + 1e-6) ** 2 for x in (np.c_[I4, I5], I8)
+        ]
+        unused = (np.zeros(own.shape) for own in (self.weights, self.couplings, self.struts))
         return eqx.tree_at(
-            lambda law: (law.weights, law.couplings, law.rates, law.coupling_rates),
-            super()._restarted(reach, bend),
-            (np.zeros(self.weights.shape), np.zeros(self.couplings.shape), *rates),
+            lambda law: (law.weights, law.couplings, law.struts, law.rates, law.coupling_rates),
+            super()._restarted(reach, steepness),
+            (*unused, *rates),
         )
 
 

@@ -110,12 +110,12 @@ class Relaxing(AbstractWrapper):
         ]
         return super()._terms() + own
 
-    def _restarted(self, reach: Reach, bend: float) -> "Relaxing":
-        """The times are spread over those of the test, later for a larger `bend`."""
-        places = (np.arange(len(self.times)) + bend / (bend + 2)) / len(self.times)
+    def _restarted(self, reach: Reach, steepness: float) -> "Relaxing":
+        """The times are spread over those of the test, later for a larger `steepness`."""
+        places = (np.arange(len(self.times)) + steepness / (steepness + 2)) / len(self.times)
         times = reach.shortest * (reach.longest / reach.shortest) ** places
         weights = np.full(len(times), max(float(np.mean(self.weights)), 0.1))
-        inner = super()._restarted(reach, bend)
+        inner = super()._restarted(reach, steepness)
         return eqx.tree_at(lambda law: (law.weights, law.times), inner, (weights, times))
 
 

@@ -98,9 +98,9 @@ class LibraryCANN(AbstractSumLaw):
         ogden = [Term("Ogden", f"mu[{k}]", (f"alpha[{k}]",), _EXPONENTS) for k in range(3)]
         return [*white_box.TERMS, Term("sqrt I2", "root"), *ogden]
 
-    def _restarted(self, reach: Reach, bend: float) -> "LibraryCANN":
+    def _restarted(self, reach: Reach, steepness: float) -> "LibraryCANN":
         weights = float(self.shear_modulus) * np.eye(8)[0] / 2
-        fresh = weights, white_box.rates_for(reach, bend), np.zeros(()), np.zeros(3)
+        fresh = weights, white_box.rates_for(reach, steepness), np.zeros(()), np.zeros(3)
         return eqx.tree_at(lambda law: (law.weights, law.rates, law.root, law.mu), self, fresh)
 
 
@@ -175,8 +175,8 @@ class Compressible(AbstractWrapper):
         volume = Term("J^b", "weight", ("exponent",), _EXPONENTS, is_matrix=False)
         return [*super()._terms(), *foam, volume]
 
-    def _restarted(self, reach: Reach, bend: float) -> "Compressible":
-        inner = super()._restarted(reach, bend)
+    def _restarted(self, reach: Reach, steepness: float) -> "Compressible":
+        inner = super()._restarted(reach, steepness)
         if not float(inner.law._modulus) > 0:
             return self
         return eqx.tree_at(lambda law: (law.weight, law.mu), inner, (np.zeros(()), np.zeros(3)))

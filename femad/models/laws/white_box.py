@@ -70,10 +70,10 @@ class WhiteBoxCANN(AbstractInvariantLaw):
     def _terms(self) -> list[Term]:
         return list(TERMS)
 
-    def _restarted(self, reach: Reach, bend: float) -> "WhiteBoxCANN":
+    def _restarted(self, reach: Reach, steepness: float) -> "WhiteBoxCANN":
         w, r = np.abs(np.asarray(self.weights)), np.abs(np.asarray(self.rates))
         modulus = w[0] + w[1] * r[0] + w[4] + w[5] * r[2]
-        fresh = modulus * np.eye(8)[0], rates_for(reach, bend)
+        fresh = modulus * np.eye(8)[0], rates_for(reach, steepness)
         return eqx.tree_at(lambda law: (law.weights, law.rates), self, fresh)
 
 
@@ -86,6 +86,6 @@ def eight_terms(weights: Array, rates: Array, first: Scalar, second: Scalar) -> 
     return energy
 
 
-def rates_for(reach: Reach, bend: float) -> Float[np.ndarray, "4"]:
+def rates_for(reach: Reach, steepness: float) -> Float[np.ndarray, "4"]:
     a, b = reach.strains
-    return bend / np.array([a, a**2, b, b**2])
+    return steepness / np.array([a, a**2, b, b**2])

@@ -70,8 +70,8 @@ class AbstractWrapper(AbstractSumLaw):
     def _headings(self) -> list[str]:
         return [f"law.{name}" for name in self.law._headings()]
 
-    def _restarted(self, reach: Reach, bend: float) -> Self:
-        return eqx.tree_at(lambda outer: outer.law, self, self.law._restarted(reach, bend))
+    def _restarted(self, reach: Reach, steepness: float) -> Self:
+        return eqx.tree_at(lambda outer: outer.law, self, self.law._restarted(reach, steepness))
 
 
 def layers(law: AbstractLaw) -> list[AbstractLaw]:

@@ -3,6 +3,7 @@
 from typing import Any
 from xml.etree.ElementTree import Comment, Element, SubElement, indent, tostring
 
+import numpy as np
 import sympy
 
 from femad.output.export.abaqus import node_of
@@ -69,6 +70,10 @@ def _split(law: Anatomy) -> list[Element]:
         if len(strains) > 1 or strains[0].kind == 8:
             raise Inexact("FEBio has no term that couples two families of fibres")
         (strain,), (weight, outer, rate, inner, base, power) = strains, node_of(term)
+        direction = law.directions[strain.families[0]]
+        if term.has(A):  # FEBio's parser differentiates a dispersed term wrongly
+            solids.append(_dispersed(weight * rate, rate, float(base.coeff(A)), direction))
+            continue
         if (base, inner, power, strain.kind) == (strain.symbol, 2, 2, 4) and weight > 0:
             solid = _solid(
                 "fiber-exp-pow-uncoupled",
@@ -81,10 +86,22 @@ def _split(law: Anatomy) -> list[Element]:
             solid = _solid("uncoupled trans-iso hyperelastic", W=_formula(named))
             # FEBio 4.11 differentiates by a fifth variable here, and crashes if there is none.
             SubElement(solid, "add_param", name="spare").text = "0"
-        along = ",".join(map(repr, law.directions[strain.families[0]].tolist()))
-        SubElement(solid, "fiber", type="vector").text = along
+        SubElement(solid, "fiber", type="vector").text = _vector(direction)
         solids.append(solid)
     return solids
+
+
+def _dispersed(k1: float, k2: float, kappa: float, direction: np.ndarray) -> Element:
+    """FEBio's own material has two families. Both lie along `direction`, each with this `k1`."""
+    solid = _solid("Holzapfel-Gasser-Ogden", c=0.0, k1=k1, k2=k2, kappa=kappa, gamma=0.0)
+    axes = SubElement(solid, "mat_axis", type="vector")
+    SubElement(axes, "a").text = _vector(direction)
+    SubElement(axes, "d").text = _vector(np.eye(3)[np.argmin(np.abs(direction))])
+    return solid
+
+
+def _vector(direction: np.ndarray) -> str:
+    return ",".join(map(repr, direction.tolist()))
 
 
 def _unsplit(law: Anatomy) -> list[Element]:

@@ -27,9 +27,9 @@ def latex(material: Exported) -> Files:
 def sympy_source(material: Exported) -> Files:
     steps = _assignments(material.parts)
     functions = {
-        type(it).__name__
+        type(node).__name__
         for _, value in steps
-        for it in value.atoms(sympy.Function, sympy.Max, sympy.Min)
+        for node in value.atoms(sympy.Function, sympy.Max, sympy.Min)
     }
     lines = [
         f"from sympy import {', '.join(sorted(functions | {'sqrt', 'symbols'}))}",
@@ -51,8 +51,8 @@ def _assignments(law: Anatomy) -> list[tuple[Any, Any]]:
     """The energy, after names for the units of a network."""
     energy, steps = law.energy, []
     units = sorted(
-        (it for it in energy.atoms(sympy.Function) if isinstance(it, Softplus)),
-        key=lambda it: (it.count(sympy.Function), str(it)),
+        (node for node in energy.atoms(sympy.Function) if isinstance(node, Softplus)),
+        key=lambda node: (node.count(sympy.Function), str(node)),
     )
     names = {}
     for unit in units if len(units) > 3 else ():

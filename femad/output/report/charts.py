@@ -19,10 +19,10 @@ Figures = dict[str, Figure]
 
 def training(fit: Fit) -> Figures:
     figure, axes = panel("Loss", "Iteration", "Loss")
-    names = [name for name in fit.history[0] if any(it.get(name) for it in fit.history)]
+    names = [name for name in fit.history[0] if any(losses.get(name) for losses in fit.history)]
     for name in names[:8]:
-        axes.plot([it.get(name, np.nan) for it in fit.history], label=literal(name))
-    axes.plot([sum(it.values()) for it in fit.history], color=MEASURED, label="total")
+        axes.plot([losses.get(name, np.nan) for losses in fit.history], label=literal(name))
+    axes.plot([sum(losses.values()) for losses in fit.history], color=MEASURED, label="total")
     axes.set_yscale("log")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     legend(axes, "upper right")
@@ -32,7 +32,10 @@ def training(fit: Fit) -> Figures:
             "Error against the number of terms", "Terms", "Training error [%]"
         )
         sizes, errors, chosen = np.array(
-            [(it.size, 100 * it.error, it.chosen) for it in fit.candidates]
+            [
+                (candidate.size, 100 * candidate.error, candidate.chosen)
+                for candidate in fit.candidates
+            ]
         ).T
         axes.plot(sizes, errors, "o-", color=PREDICTED)
         axes.plot(
@@ -148,7 +151,7 @@ def _against(
     if band is not None:
         axes.fill_between(
             x[order],
-            *(it[order] for it in band),
+            *(edge[order] for edge in band),
             color=PREDICTED,
             alpha=0.2,
             lw=0,
@@ -169,8 +172,8 @@ def error_distributions(results: Results) -> Figures:
     """The central 90 % of the pointwise relative errors, as in the paper."""
     figures = {}
     compared = {
-        name: it
-        for name, it in results.comparisons.items()
+        name: comparison
+        for name, comparison in results.comparisons.items()
         if not results.predictions[name].failure
     }
     for kind in ("displacement", "stretch") if compared else ():

@@ -120,14 +120,16 @@ def coverage_of(results: Results) -> Figures:
     figures = {}
     for material in results.laws:
         pools: dict[str, list[np.ndarray]] = {}
-        for it in results.predictions.values():
-            if material in it.invariants:
-                pools.setdefault(it.experiment.role, []).append(
-                    it.invariants[material][..., :2].reshape(-1, 2)
+        for prediction in results.predictions.values():
+            if material in prediction.invariants:
+                pools.setdefault(prediction.experiment.role, []).append(
+                    prediction.invariants[material][..., :2].reshape(-1, 2)
                 )
         states = {role: np.concatenate(pool) for role, pool in sorted(pools.items())}
         states = {
-            role: it[np.isfinite(it[:, 0])] for role, it in states.items() if np.isfinite(it).any()
+            role: states_of[np.isfinite(states_of[:, 0])]
+            for role, states_of in states.items()
+            if np.isfinite(states_of).any()
         }
         if not states:
             continue

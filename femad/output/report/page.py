@@ -36,9 +36,12 @@ def figures(fit: Fit, study: Study | None = None, *, step: int = -1) -> dict[str
         The figures, which need no screen.
     """
     results = Results.of(fit, study)
-    found = {name: it for section in _sections(results).values() for name, it in section.items()}
+    found = {
+        name: figure for section in _sections(results).values() for name, figure in section.items()
+    }
     return found | {
-        f"maps/{name}": Maps(name, it).at(step) for name, it in results.comparisons.items()
+        f"maps/{name}": Maps(name, comparison).at(step)
+        for name, comparison in results.comparisons.items()
     }
 
 
@@ -62,7 +65,7 @@ def render(results: Results, content: dict[str, Any]) -> str:
         filmed = np.flatnonzero(np.isfinite(comparison.displacement.measured).any(axis=(1, 2)))
         maps[name] = [_embedded(drawn.at(step), 90) for step in filmed[spread(len(filmed), share)]]
     sections = {
-        key: {name: _embedded(it, 110) for name, it in section.items()}
+        key: {name: _embedded(figure, 110) for name, figure in section.items()}
         for key, section in _sections(results).items()
     }
     template = files("femad.output.report").joinpath("page.html.jinja").read_text(encoding="utf-8")
