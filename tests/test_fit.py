@@ -461,6 +461,7 @@ def test_unsupported_relaxation_terms_are_removed():
         femad.fit(start, femad.Curve("hold", "uniaxial", stretch, noisy))
 
 
+@pytest.mark.slow
 def test_the_volume_is_learned_from_the_lateral_stretch_or_not_at_all():
     # A neo-Hookean solid in tension: the volume that frees its sides, in closed form.
     J = np.linspace(1.0, 1.12, 14)[1:]

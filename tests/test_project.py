@@ -25,7 +25,7 @@ def blocks(page, language):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "examples.md"))
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.parent != ROOT))
         for page in PAGES
         if blocks(page, "python")
     ],

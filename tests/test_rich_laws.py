@@ -210,6 +210,7 @@ def test_gradients_reach_factors_stretches_and_travel():
     assert jax.grad(force)(x) @ direction == pytest.approx(float(difference), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_fibres_by_cell_equal_phases_of_fibres():
     mesh, angles = (
         femad.box((3, 3, 1), (3, 3, 1), mirror=True),

@@ -254,7 +254,8 @@ def from_rest(
             dwell = np.argmax(
                 np.append(history.split(travel - travel[0], None)[1:], LOADING) != history.DWELL
             )
-            resting = slice(max(1, dwell // 2))
+            moved = np.argmax(np.abs(travel - travel[0]) > 6 * history.noise_of(travel))
+            resting = slice(max(1, int(min(dwell // 2, moved))))
             if zero := float(np.mean(travel[resting])):
                 notes.say(f"Travel counts from the record's start, at {zero:.4g} mm.")
             travel = travel - zero

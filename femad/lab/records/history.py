@@ -110,6 +110,7 @@ def _plateaus(x: Values, still: float) -> list[tuple[float, slice]]:
 
     places = steady[np.searchsorted(steady, np.linspace(steady[0], steady[-1], 50)[:-1])]
     usual = np.quantile(rows_near(np.unique(places)), 0.4, method="lower")
+    near = max(still / 2, 3 * noise_of(x))
     many, found = 1 if usual == 1 and len(x) < 50 else _SLOWER * usual, []
     for start, end in runs(rows_near(steady) > many):
         # Steps with no rows between them run together, so they are told apart by their levels.
@@ -117,7 +118,7 @@ def _plateaus(x: Values, still: float) -> list[tuple[float, slice]]:
         for first, last in itertools.pairwise(cuts):
             while last - first > 1:  # a lower plateau may lie just before this one
                 level = float(np.median(steady[first:last]))
-                arrival = first + int(np.argmax(x[first:last] >= level - still / 2))
+                arrival = first + int(np.argmax(x[first:last] >= level - near))
                 lingers = arrival - first > many
                 found.append((level, slice(arrival + (not lingers), last)))
                 last = arrival if lingers else first
