@@ -82,7 +82,8 @@ def test_perforated_strips_without_their_meshes(data, tmp_path):
     assert "with 6 holes" in str(study.notes["six_holes"]) and "with 3 holes" in str(
         study.notes["three_holes"]
     )
-    result = study.fit(uncertainty=False)
+    # The missing rim of such a mesh hides the true terms from discovery, so their number is given.
+    result = study.fit(uncertainty=False, discover=femad.Discovery(terms=3))
     assert result.converged and result.predictions["three_holes"].errors["force"] < 0.05
 
 

@@ -20,7 +20,7 @@ from femad.models.parameters import Vector
 
 _ROUND_OFF = 1e-7  # of the loss of predicting zero
 _SAME_START = 1e-6  # of the first loss, between a checkpoint and the fit that resumes it
-_WORSE, _NEGLIGIBLE = 2.0, 0.005  # a factor on a force's error, and an error that a load cell has
+_WORSE, _NEGLIGIBLE = 2.0, 0.01  # a factor on a force's error, and an error that a load cell has
 
 
 class Progress(NamedTuple):

@@ -36,8 +36,9 @@ class Evidence:
         problem = surrogate.problem
         count, noise = _independent(surrogate)
         pattern = max(surrogate.loss(surrogate.values) - noise, 0.0) * bool(problem._runs)
-        hidden = min(_ABSORBED**2 * pattern, _MESH_ERROR**2 * problem._size) - pattern
-        self.floor = _ROUND_OFF**2 * problem._size + max(hidden, 0.0)
+        self.floor = _ROUND_OFF**2 * problem._size + min(
+            _ABSORBED**2 * pattern, _MESH_ERROR**2 * problem._size
+        )
         self.count = max(count, 2.0 * _LEAST_A_SERIES)
         self._probes = {
             name: (_beyond(reach), _unmeasured(reach)) for name, reach in surrogate.reaches.items()
