@@ -79,7 +79,7 @@ class BoundaryConditions(eqx.Module):
             force=total(self.force, other.force),
             body_force=total(self.body_force, other.body_force),
         )
-        return _with_tractions(merged, self._tractions + other._tractions)
+        return with_tractions(merged, self._tractions + other._tractions)
 
 
 def clamp(mesh: Mesh, where: Where) -> BoundaryConditions:
@@ -143,7 +143,7 @@ def traction(
     if not is_traced((nodes, mesh.cells)) and not _loaded_faces(mesh, nodes, np).any():
         raise InputError("The traction's nodes cover no whole outer face. Select a surface.")
     free = BoundaryConditions(np.zeros(mesh.points.shape, dtype=bool))
-    return _with_tractions(free, (_Traction(nodes, _vector(x, y, z)),))
+    return with_tractions(free, (_Traction(nodes, _vector(x, y, z)),))
 
 
 def body_force(
@@ -209,7 +209,7 @@ def _map_paths(function: Callable, bc: BoundaryConditions) -> BoundaryConditions
     return jax.tree.map_with_path(visit, bc)
 
 
-def _with_tractions(bc: BoundaryConditions, loads: tuple[_Traction, ...]) -> BoundaryConditions:
+def with_tractions(bc: BoundaryConditions, loads: tuple[_Traction, ...]) -> BoundaryConditions:
     return eqx.tree_at(lambda conditions: conditions._tractions, bc, loads) if loads else bc
 
 

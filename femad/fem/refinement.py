@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 from scipy import sparse
 
-from femad.fem.boundary import BoundaryConditions
+from femad.fem.boundary import BoundaryConditions, with_tractions
 from femad.fem.elements.hex8 import CUBE, shape_functions
 from femad.fem.mesh.mesh import Mesh, replaced
 from femad.fem.step import State
@@ -34,7 +34,7 @@ class Refinement(NamedTuple):
             eqx.tree_at(lambda own: own.nodes, load, self._within(np.asarray(load.nodes)))
             for load in bc._tractions
         )
-        return eqx.tree_at(lambda own: own._tractions, fine, loads) if loads else fine
+        return with_tractions(fine, loads)
 
     def restricted(self, state: State) -> State:
         """A fine state at the coarse nodes, with the same total reactions."""

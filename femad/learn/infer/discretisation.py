@@ -20,7 +20,7 @@ from femad.learn.forward.solver import FiniteElements
 _MOST_CELLS = {4: 60_000, 8: 5_000}
 _MATTERS = 0.01  # about what a load cell and a measured thickness are good to
 _RTOL = 1e-5  # far below any change that is worth telling
-_MOST_FACTORISATIONS = 40  # a stretch of three takes about half as many
+_MOST_FACTORISATIONS = 40  # bounds the time that a failing solve can cost
 
 
 class MeshError(NamedTuple):
