@@ -35,6 +35,9 @@ from femad.models.parameters import Mask, Vector
 Losses = dict[str, float]
 
 _SKETCH_ROWS, _SKETCH_POINTS = 128, 12  # for each material, and at least for each curve
+_WORTH_THINNING = 1.5  # times the sketch's rows; less would not repay another compilation
+_SHORT_STEP = 0.1  # a quantile, so that one repeated time stamp doesn't set the shortest time
+_PROBE_STRAIN = 0.15  # enough to wake every term of a law, and too little to lock one
 _LEAST_LATERAL_STRAIN = 0.05  # a foam has next to none, and its noise must not rule the fit
 
 
@@ -120,7 +123,7 @@ class Problem:
         other._benches, other._misfits = dict(self._benches), dict(self._misfits)
         for name, curves in self._curves.items():
             rows = sum(curve.stress.size for curve in curves)
-            if self._benches[name].in_time or rows <= 1.5 * _SKETCH_ROWS:
+            if self._benches[name].in_time or rows <= _WORTH_THINNING * _SKETCH_ROWS:
                 continue
             tests = []
             for curve in curves:
@@ -240,7 +243,9 @@ def time_span(records: Sequence[np.ndarray]) -> tuple[float, float]:
     steps = np.concatenate([[0.0], *(np.diff(time, prepend=0.0) for time in records)])
     if not steps.any():
         return 1.0, 1.0
-    return float(np.quantile(steps[steps > 0], 0.1)), float(max(time[-1] for time in records))
+    return float(np.quantile(steps[steps > 0], _SHORT_STEP)), float(
+        max(time[-1] for time in records)
+    )
 
 
 def bench_for(law: AbstractLaw, curves: Sequence[Curve]) -> Bench:
@@ -266,7 +271,7 @@ def weigh(
 
 @functools.cache
 def _probes() -> np.ndarray:
-    F = np.eye(3) + 0.15 * np.random.default_rng(0).normal(size=(samples.PROBES, 3, 3))
+    F = np.eye(3) + _PROBE_STRAIN * np.random.default_rng(0).normal(size=(samples.PROBES, 3, 3))
     return F / np.cbrt(np.linalg.det(F))[:, None, None]
 
 

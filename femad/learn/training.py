@@ -20,6 +20,7 @@ from femad.models.parameters import Vector
 
 _ROUND_OFF = 1e-7  # of the loss of predicting zero
 _SAME_START = 1e-6  # of the first loss, between a checkpoint and the fit that resumes it
+_SIMILAR_START = 2.0  # the same, as a factor, for a checkpoint of the first release
 _WORSE, _NEGLIGIBLE = 2.0, 0.01  # a factor on a force's error, and an error that a load cell has
 
 
@@ -149,7 +150,7 @@ class Training:
         same_start |= (
             is_old
             and history[0].keys() == first.keys()
-            and 0.5 < sum(history[0].values()) / sum(first.values()) < 2
+            and 1 / _SIMILAR_START < sum(history[0].values()) / sum(first.values()) < _SIMILAR_START
         )
         if not same_start or saved["values"].shape != problem._space.start.shape:
             raise InputError("The checkpoint belongs to other data or laws. Start the fit afresh.")

@@ -11,6 +11,14 @@ from femad.models.parameters import Mask, Vector
 
 Residual = Callable[[Vector], tuple[np.ndarray, Float[np.ndarray, "rows parameters"]]]
 
+# Columns are scaled to the norm one, so the least damping is round-off, and the most stops a step.
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-13, 1e8
+_RETREAT = 5  # the factor on the damping after a step that gained nothing
+_LEAST_EFFECT = 0.05  # of the whole stress; or else a weak term's rate would take wild steps
+_PATIENCE = 3  # steps over which the gain is judged, since one along a valley may gain little
+_HOPELESS = 1e-3  # of the tolerance: a step that promises less is round-off
+_MOST_BOUNDS = 12  # met in one step; the next step meets the rest
+
 
 def minimise(
     residual: Residual,
@@ -38,20 +46,20 @@ def minimise(
             return floor + float(r @ r) / 2 if usable else np.inf, r, J
 
     cost, r, J = evaluate(values)
-    damping, recent = 1e-3, [np.inf] * 3
+    damping, recent = _FIRST_DAMPING, [np.inf] * _PATIENCE
     for _ in range(steps if np.isfinite(cost) and free.any() else 0):
         own = values[free]
         J = J[:, free] * np.where(linear, sign, own)
         effect = np.linalg.norm(J, axis=0)
         whole = np.linalg.norm(J[:, is_modulus] @ np.abs(own[is_modulus])) or effect.max()
-        units = 1 / np.maximum(effect, np.where(is_weight, 1e-150, 0.05 * whole + 1e-150))
+        units = 1 / np.maximum(effect, np.where(is_weight, 1e-150, _LEAST_EFFECT * whole + 1e-150))
         J = J * units
         H, g = J.T @ J, J.T @ r
         lowest = np.where(bounded, -np.abs(own) / units, np.where(is_weight, -np.inf, -1 / units))
         highest = np.where(is_weight, np.inf, 1 / units)
         highest = np.minimum(highest, np.maximum(space.limits[free] - own, 0) / units)
         lowest = np.maximum(lowest, np.minimum(-space.limits[free] - own, 0) / units)
-        while damping < 1e8:
+        while damping < _MOST_DAMPING:
             step = _bounded_step(H + damping * np.eye(len(g)), g, lowest, highest)
             trial = values.copy()
             change = step * units
@@ -60,18 +68,23 @@ def minimise(
             outcome = evaluate(trial)
             if outcome[0] < cost:
                 gain = (cost - outcome[0]) / max(-(g @ step + step @ H @ step / 2), 1e-300)
-                damping = max(damping * (0.1 if gain > 0.9 else 0.5 if gain > 0.5 else 1.5), 1e-13)
+                damping = max(damping * _next_damping(gain), _LEAST_DAMPING)
                 break
-            if -(g @ step) < 1e-3 * rtol * cost and g @ step <= 0:
+            if -(g @ step) < _HOPELESS * rtol * cost and g @ step <= 0:
                 return values, cost
-            damping *= 5
+            damping *= _RETREAT
         else:
             break
         recent.append(cost)
         values, (cost, r, J) = trial, outcome
-        if recent[-3] - cost < rtol * cost:
+        if recent[-_PATIENCE] - cost < rtol * cost:
             break
     return values, cost
+
+
+def _next_damping(gain: float) -> float:
+    """A trust-region rule, by the part of the hoped gain that came. Cheap steps may be bold."""
+    return 0.1 if gain > 0.9 else 0.5 if gain > 0.5 else 1.5
 
 
 def _bounded_step(
@@ -79,7 +92,7 @@ def _bounded_step(
 ) -> np.ndarray:
     """Descend on the quadratic model, holding each unknown at the first bound that it meets."""
     step, held = np.zeros(len(g)), ((lowest == 0) & (g >= 0)) | ((highest == 0) & (g <= 0))
-    for _ in range(12):
+    for _ in range(_MOST_BOUNDS):
         rest = ~held
         direction = np.zeros(len(g))
         factors = linalg.lu_factor(H[np.ix_(rest, rest)], check_finite=False)

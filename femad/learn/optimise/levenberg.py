@@ -16,6 +16,15 @@ _EXPLORING = 2  # iterations that also try the networks from fresh starts
 _FORESEEN, _WELL_FORESEEN = 0.25, 0.75  # of the hoped gain, as in most trust-region methods
 _TURNS = 4  # first directions of the fibres; training covers the 22 degrees between
 _PROBE = 0.01  # the step, in natural units, over which a left-out slope must gain nothing
+_LESS, _MORE = 0.1, 5.0  # factors on the damping; unequal, so that it can't cycle
+_MUCH_MORE = 30  # after a step that gained nothing, since each try costs a solve
+_STEEPNESSES = 1.0, 4.0  # of fresh starts: a law that hardly stiffens, and one that locks
+# Steps on the surrogate. A linearised solve isn't worth following far, whereas curves are exact.
+_STEPS_WITH_SPECIMENS, _STEPS_WITH_CURVES = 40, 160
+_INNER_RTOL = 1e-4  # on the surrogate: a tenth of the default for the loss itself
+_SPREAD = 0.1  # of the trial factors on all moduli, about what one step misses the force by
+_LARGEST_FACTOR = 2.0  # a parabola through such close trials says nothing further out
+_WORTH_A_SOLVE = 0.1  # of the loss; the next iteration gains less than this anyway
 
 
 class LevenbergMarquardt(AbstractOptimiser):
@@ -57,7 +66,7 @@ class LevenbergMarquardt(AbstractOptimiser):
             if gained > 0:
                 best, damping = found, max(damping * _next_damping(gained, hoped), _LEAST_DAMPING)
             else:
-                damping = min(max(30 * damping, _FAINT / 10), _MOST_DAMPING)
+                damping = min(max(_MUCH_MORE * damping, _LESS * _FAINT), _MOST_DAMPING)
         if converged and surrogate and _PROBE * abs(surrogate.left_out) > small:
             converged, closer = False, True
         stuck = best is current and surrogate is not None and closer == bool(memory.get("closer"))
@@ -68,7 +77,9 @@ class LevenbergMarquardt(AbstractOptimiser):
 
 def _next_damping(gained: float, hoped: float) -> float:
     """The usual trust-region rule, by how well the model foresaw the gain."""
-    return 0.1 if gained > _WELL_FORESEEN * hoped else 1.0 if gained > _FORESEEN * hoped else 5.0
+    if gained > _WELL_FORESEEN * hoped:
+        return _LESS
+    return 1.0 if gained > _FORESEEN * hoped else _MORE
 
 
 def _aimed(problem: Problem, current: Evaluation) -> Surrogate | None:
@@ -100,16 +111,16 @@ def _propose(surrogate: Surrogate, damping: float, explore: bool) -> tuple[Vecto
     """The surrogate's minimum, damped until no stress changes by too large a factor."""
     problem, values = surrogate.problem, surrogate.values
     starts, free = [values], problem.free
-    for steepness in (1.0, 4.0) if explore else ():  # a network's minima are many
+    for steepness in _STEEPNESSES if explore else ():  # a network's minima are many
         other = np.where(
             free, problem._space.restarted(values, surrogate.reaches, steepness), values
         )
         if not np.array_equal(other, starts[-1]):
             starts.append(other)
-    steps = 40 if problem._runs else 160  # a linearised solve isn't worth following far
+    steps = _STEPS_WITH_SPECIMENS if problem._runs else _STEPS_WITH_CURVES
     if len(starts) > 1:
         minima = (
-            surrogate.sketch.minimise(start, free, damping, steps=steps // 2, rtol=1e-4)[0]
+            surrogate.sketch.minimise(start, free, damping, steps=steps // 2, rtol=_INNER_RTOL)[0]
             for start in starts
         )
         starts = [
@@ -119,9 +130,9 @@ def _propose(surrogate: Surrogate, damping: float, explore: bool) -> tuple[Vecto
                 key=lambda own: np.nan_to_num(surrogate.loss(own, damping), nan=np.inf),
             )
         ]
-    trial, _ = surrogate.minimise(starts[0], free, damping, steps=steps // 2, rtol=1e-4)
+    trial, _ = surrogate.minimise(starts[0], free, damping, steps=steps // 2, rtol=_INNER_RTOL)
     while surrogate.largest_change(trial) > _LARGEST_CHANGE and damping < _MOST_DAMPING:
-        damping *= 5
+        damping *= _MORE
         trial, _ = surrogate.minimise(values, free, damping, steps=steps)
     return trial, damping
 
@@ -131,14 +142,15 @@ def _best_scale(problem: Problem, found: Evaluation) -> Evaluation:
     is_scalable, is_exact = problem._scaling(found.values)
     if not is_scalable:
         return found
-    options = [found, problem._scaled(found, 0.9), problem._scaled(found, 1.1)]
+    options = [found, problem._scaled(found, 1 - _SPREAD), problem._scaled(found, 1 + _SPREAD)]
     middle, low, high = (option.loss for option in options)
     if (curvature := low + high - 2 * middle) > 0:
-        vertex = float(np.clip(1 + 0.05 * (low - high) / curvature, 0.5, 2.0))
-        options.append(problem._scaled(found, vertex))
+        vertex = 1 + _SPREAD / 2 * (low - high) / curvature
+        factor = float(np.clip(vertex, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR))
+        options.append(problem._scaled(found, factor))
     best = min(options, key=lambda option: option.loss)
     if is_exact:
         return best
-    if best.loss > 0.9 * middle:  # too little gain for another solve
+    if best.loss > (1 - _WORTH_A_SOLVE) * middle:
         return found
     return min(found, problem.evaluate(best.values, best), key=lambda option: option.loss)

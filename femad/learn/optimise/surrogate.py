@@ -19,6 +19,8 @@ from femad.models.law import Reach
 from femad.models.parameters import Mask, Vector
 
 EXACT = 1e-12  # of the loss of predicting zero; it keeps ratios meaningful on noise-free data
+_ROUND_OFF = 1e-14  # of the largest curvature, below which an eigenvalue may come out negative
+_SMALL_STRESS = 0.05  # of the mean; a stress that passes through zero in time has no ratio
 
 
 class Surrogate:
@@ -40,7 +42,7 @@ class Surrogate:
         if blocks:
             curvatures, axes = np.linalg.eigh(sum(block.matrix for block in blocks))
             gradient = sum(block.gradients.sum(axis=(0, 1)) for block in blocks)
-            roots = np.sqrt(np.maximum(curvatures, 1e-14 * curvatures.max()))
+            roots = np.sqrt(np.maximum(curvatures, _ROUND_OFF * curvatures.max()))
             self.offset, root = gradient @ axes / roots, (axes * roots).T
         residual, _ = problem._plain_residual(at.values)
         self.floor = max(at.loss - float(residual @ residual + self.offset @ self.offset) / 2, 0.0)
@@ -81,9 +83,10 @@ class Surrogate:
         factor = 1.0
         for name, basis in self.bases.items():
             stress = basis.sampler(values[self.problem._space.slices[name]])[0] * basis.weights
-            # A stress that passes through zero in time has no ratio, so small ones don't count.
             old = basis.sampler.sizes(basis.reference)
-            new, old = (size + old.mean() / 20 for size in (basis.sampler.sizes(stress), old))
+            new, old = (
+                size + _SMALL_STRESS * old.mean() for size in (basis.sampler.sizes(stress), old)
+            )
             factor = max(factor, np.max(new / old), np.max(old / new))
         return float(factor)
 

@@ -57,7 +57,7 @@ class GreyBoxCANN(AbstractInvariantLaw):
     def _restarted(self, reach: Reach, steepness: float) -> "GreyBoxCANN":
         first, (a, b) = np.abs(np.asarray(self.weights[0])), reach.strains
         factors = steepness / reach.strains / first.mean(axis=0)
-        # Half of the units take each invariant, so that they can steepness apart. The second starts
+        # Half of the units take each invariant, so that they can stiffen apart. The second starts
         # weak, as it is in most materials.
         own = np.where((np.arange(len(first))[:, None] % 2) == np.arange(2), 1.0, 0.02)
         first = first * factors * own * np.array([1.0, min(1.0, 0.3 * b / a)])
