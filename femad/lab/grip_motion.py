@@ -22,6 +22,9 @@ _BENDING = 0.03  # enough to bridge a gap, and too little to flatten a curve
 _OUTLIER = 4  # in median misfits
 _FEWEST_POINTS, _FOLDS = 6, 4
 _CLEARLY_BETTER = 0.5  # of the held-out error, which noise alone never brings about
+_WARINESS = 1e3  # times the stiffness in the first rounds, so that outliers can't bend the fit
+_WARY_ROUNDS, _FREE_ROUNDS = 3, 5  # of reweighting, which settles in a few
+_SLACK = 0.05  # of the range of motion: on the very edge, a misfit this small is no outlier
 
 
 class _Surface(NamedTuple):
@@ -46,7 +49,9 @@ class _Surface(NamedTuple):
         bends = np.kron(np.diff(np.eye(len(self.knots) - 4), 2, axis=0), np.eye(self.degree + 1))
         coefficients = np.zeros((basis.shape[1], 2))
         slack = self.slack * np.ptp(np.quantile(values, [0.05, 0.95], axis=0), axis=0).max()
-        for stiffness in _BENDING**2 * np.repeat([self.wariness, 1.0], [3, 5]):
+        for stiffness in _BENDING**2 * np.repeat(
+            [self.wariness, 1.0], [_WARY_ROUNDS, _FREE_ROUNDS]
+        ):
             weighted = basis.T * weights
             matrix = weighted @ basis + stiffness * bends.T @ bends
             coefficients = np.linalg.lstsq(matrix, weighted @ values, rcond=1e-12)[0]
@@ -96,7 +101,7 @@ def measured_motion(mesh: Mesh, grip: Grip, dic: Measured, pitch: float) -> Moti
     band = np.sort(np.random.default_rng(0).permutation(band)[:_MOST_POINTS])
     straddles = seen[band, 1].min() < -width / 2 and seen[band, 1].max() > width / 2
     surface = _Surface(
-        band, knots(_SMOOTH_SPAN, _MOST_SPANS), 2 if straddles else 1, width, 1e3, 0.0
+        band, knots(_SMOOTH_SPAN, _MOST_SPANS), 2 if straddles else 1, width, _WARINESS, 0.0
     )
     for step, values in enumerate(dic.displacements):
         if not covers(band, values):
@@ -108,7 +113,7 @@ def measured_motion(mesh: Mesh, grip: Grip, dic: Measured, pitch: float) -> Moti
     is_straight = np.ptp(own[:, 1]) < _ON_THE_EDGE * pitch
     if is_straight and all(covers(edge, values) for values in dic.displacements):
         edge = edge[np.argsort(seen[edge, 0])]
-        close = _Surface(edge, knots(_CLOSE_SPAN, _MOST_CLOSE_SPANS), 0, width, 1.0, 0.05)
+        close = _Surface(edge, knots(_CLOSE_SPAN, _MOST_CLOSE_SPANS), 0, width, 1.0, _SLACK)
         last = dic.displacements[np.argmax(np.nansum(dic.displacements**2, axis=(1, 2)))]
         errors = [_held_out_error(each, seen, last, edge) for each in (close, surface)]
         surface = close if errors[0] < _CLEARLY_BETTER * errors[1] else surface

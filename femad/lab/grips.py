@@ -20,6 +20,7 @@ Motion = Float[np.ndarray, "frames held 2"]
 _ALONG_AN_AXIS = 0.98  # the cosine of about ten degrees
 _FACING = 0.7  # the cosine of 45 degrees: a step of a ragged edge counts for the nearer side
 _RAGGED_CELLS, _RAGGED_SHARE = 2.1, 0.08  # how deep a ragged edge may be, in cells or of its length
+_SAME_NODE = 1e-6  # of the shortest edge: round-off between the front and back faces
 
 
 class Grip(NamedTuple):
@@ -107,7 +108,7 @@ def _ragged_side(mesh: Mesh, axis: int, sign: int) -> Bool[np.ndarray, " nodes"]
     chosen = edges[facing & (loop == loop[np.argmax(height)]) & (height > height.max() - depth)]
     if not len(chosen):
         return np.zeros(len(points), dtype=bool)
-    return KDTree(points[chosen.ravel()]).query(points)[0] < 1e-6 * lengths.min()
+    return KDTree(points[chosen.ravel()]).query(points)[0] < _SAME_NODE * lengths.min()
 
 
 def rigid_motion(grip: Grip, travel: np.ndarray) -> Motion:

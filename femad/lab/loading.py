@@ -22,6 +22,7 @@ NO_TIME = (
     "The law relaxes, but the record has no time. Give the force file a time column, or give "
     "dic.frame_rate or time = [...]."
 )
+_AT_REST = 1e-3  # of the travel: a frame this near the start tells nothing
 
 
 class Needs(NamedTuple):
@@ -178,7 +179,7 @@ def _rows(
         )
         return np.interp(times, clock, every[whole])
     (moved, _), rows = course.loading, every[course.stages == history.LOADING]
-    levels, count = np.unique(moved[moved > 1e-3 * moved[-1]]), steps or DEFAULT_STEPS
+    levels, count = np.unique(moved[moved > _AT_REST * moved[-1]]), steps or DEFAULT_STEPS
     levels = levels if len(levels) <= count else levels[-1] * np.arange(1, count + 1) / count
     found = value_at(moved, rows, levels if travel is None else np.abs(travel))
     if np.isnan(found).any():

@@ -34,6 +34,7 @@ from femad.models.laws.history import Mullins, Relaxing
 from femad.models.laws.wrapper import layers
 
 _SOFT_VOLUME = 100.0  # in shear moduli: a test can hardly tell a stiffer volume from a rigid one
+_WAVES = 200  # random ones, whose sum is Gaussian enough
 
 
 class Inclusion(schema.Ellipse):
@@ -159,9 +160,9 @@ def _dic_noise(points: Points, size: float, length: float, rng: np.random.Genera
     """Gaussian noise, whose correlation falls off as `exp(-d^2 / (2 length^2))`."""
     if not length:
         return rng.normal(0, size, points.shape)
-    waves = rng.normal(0, 1 / length, (2, 200))
-    shifts = rng.uniform(0, 2 * np.pi, (1, 200))
-    return size * np.cos(points @ waves + shifts) @ rng.normal(0, 0.1, (200, 2))
+    waves = rng.normal(0, 1 / length, (2, _WAVES))
+    shifts = rng.uniform(0, 2 * np.pi, (1, _WAVES))
+    return size * np.cos(points @ waves + shifts) @ rng.normal(0, np.sqrt(2 / _WAVES), (_WAVES, 2))
 
 
 def _build(folder: Path, virtual: Virtual, materials: list[str]) -> tuple[Specimen, PhaseMap]:

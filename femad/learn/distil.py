@@ -11,6 +11,8 @@ from femad.models.homogeneous import nominal_stress
 from femad.models.law import ONLY_MATERIAL, AbstractLaw
 
 _STRETCHED = 1.001  # less is round-off in a test that training never reached
+_POINTS = 33  # of each curve, several times as many as a student has weights to a test
+_TRACE = 0.01  # of a term's first weight: too little to show, and enough to grow again
 
 
 def distil(
@@ -37,7 +39,7 @@ def distil(
     for mode in TESTS:
         largest = stretch if isinstance(stretch, int | float) else stretch[mode]
         if largest > _STRETCHED:
-            stretches = np.linspace(1.0, largest, 33)
+            stretches = np.linspace(1.0, largest, _POINTS)
             curves.append(Curve(mode, mode, stretches, nominal_stress(teacher, mode, stretches)))
     return fit(student, curves, discover=discover, uncertainty=False)
 
@@ -46,7 +48,7 @@ def pretrained(network: AbstractLaw, teacher: AbstractLaw, stretch: float) -> Ab
     """A network that imitates `teacher`, with every one of its terms still alive."""
     space = Parameters({ONLY_MATERIAL: network})
     taught = space.flatten(distil(teacher, network, stretch, discover=None).laws)
-    trace = 0.01 * space.scaled(space.start, float(teacher.shear_modulus / network.shear_modulus))
+    trace = _TRACE * space.scaled(space.start, float(teacher.shear_modulus / network.shear_modulus))
     faint = space.is_modulus & (np.abs(taught) < np.abs(trace))
     values = np.where(faint, trace, taught)
     for slot in space.slots:  # a faint term keeps its first, gentle shape

@@ -12,6 +12,11 @@ from femad._errors import InputError, suggest
 Normalise = Literal["total", "step", "none"]
 
 _RELATIVE_FLOOR = 0.01  # of the largest stress: about what a load cell resolves
+_DEVIATION = 1.4826  # of normal noise, over its median size
+MEDIAN_BEND = np.sqrt(6) / _DEVIATION  # the median size of a second difference of unit noise
+_KNEE = 3  # in deviations, which noise alone hardly ever reaches
+_LEAST_KNEE = 1e-6  # of the median value, so that exact data isn't all outliers
+_LEAST_STEP = 1e-4  # of the mean square, so that a step at rest doesn't rule the loss
 
 
 class Loss(eqx.Module):
@@ -61,8 +66,10 @@ class Misfit:
     def set_knee(self, predicted: Float[np.ndarray, "steps ..."]) -> None:
         """Three standard deviations, estimated from the median misfit unless they are stated."""
         gaps = np.abs(predicted.reshape(self.measured.shape) - self.measured)
-        deviation = self.noise or 1.4826 * float(np.nanmedian(gaps))
-        self.knee = max(3 * deviation, 1e-6 * float(np.nanmedian(np.abs(self.measured))), 1e-100)
+        deviation = self.noise or _DEVIATION * float(np.nanmedian(gaps))
+        self.knee = max(
+            _KNEE * deviation, _LEAST_KNEE * float(np.nanmedian(np.abs(self.measured))), 1e-100
+        )
 
     def thinned(self, kept: np.ndarray, points: int) -> "Misfit":
         """A curve's misfit at some of its points, which stand for all."""
@@ -98,7 +105,7 @@ def make_misfit(
     elif loss.normalise == "total":
         norms = np.full(len(measured), squares.sum())
     elif loss.normalise == "step":
-        norms = len(measured) * (squares + 1e-4 * squares.mean())
+        norms = len(measured) * (squares + _LEAST_STEP * squares.mean())
     else:
         norms = np.ones(len(measured))
     return Misfit(name, measured, np.sqrt(weight / norms)[:, None], noise)

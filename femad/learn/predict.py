@@ -27,6 +27,8 @@ from femad.models.homogeneous import deformations
 from femad.models.law import AbstractLaw, Model, as_laws
 
 _KEPT_STATES = 4000  # for each material, of a specimen's quadrature points over all steps
+_LEAST_STATES = 400  # of one step, so that the hundredth that is left out is several points
+_HOT_SPOTS = 100  # one point in so many may lie in a corner, whose strain the data hardly sees
 
 
 class Prediction(NamedTuple):
@@ -193,7 +195,7 @@ def trained_ranges(found: Mapping[str, Prediction]) -> dict[str, coverage.Range]
     ):
         for name, states in prediction.invariants.items():
             own = coverage.trained_range(
-                states[np.isfinite(states[..., 0])], states.shape[1] // 100
+                states[np.isfinite(states[..., 0])], states.shape[1] // _HOT_SPOTS
             )
             ranges[name] = coverage.united(own, ranges.get(name, own))
     return ranges
@@ -208,7 +210,7 @@ def _of_specimen(run: Simulation, laws: Laws, outcome: Outcome) -> Prediction:
     for state in states:
         for name, gradients in run.deformations(state).items():
             chosen = np.random.default_rng(0).permutation(len(gradients))[
-                : max(400, _KEPT_STATES // steps)
+                : max(_LEAST_STATES, _KEPT_STATES // steps)
             ]
             with np.errstate(invalid="ignore"):
                 invariants[name].append(coverage.states_of(laws[name], gradients[chosen]))

@@ -14,6 +14,7 @@ from femad.models.law import AbstractLaw
 
 _STIFFENINGS = 7  # tenfold each, which spans a gel to a metal
 _CLEAR = 0.1  # of the largest value: smaller ones are too noisy for a ratio
+_STIFFER = 10.0  # a few such factors span the range from a gel to a hard rubber
 
 
 def check_trainable(
@@ -61,7 +62,7 @@ def first_evaluation(problem: Problem, rescale: bool) -> Evaluation:
             if not attempts_left:
                 raise SolveError(f"The starting law can't be solved. {error}") from None
             # A dead load needs a law that can carry it.
-            values, attempts_left = space.scaled(values, 10.0), attempts_left - 1
+            values, attempts_left = space.scaled(values, _STIFFER), attempts_left - 1
     if not rescale or not (space.is_modulus & space.trainable).any():
         return first
     scaled = problem._scaled(first, _stiffness_ratio(problem, first))

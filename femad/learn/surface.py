@@ -14,6 +14,10 @@ Points = Float[np.ndarray, "points 2"]
 
 _OVERHANG = 0.1  # how far past its edge a face still holds a point, in half-widths
 _CHUNK = 100_000
+_FLAT = 1e-6  # of a length: the round-off of single precision
+_REACH = 1.2  # times the largest face's radius, which leaves room for points just outside
+_NEAREST = 24  # faces tried for a point: two rings of neighbours
+_NEWTON_STEPS = 7  # a bilinear map takes three or four
 
 
 class Location(NamedTuple):
@@ -26,7 +30,7 @@ def front_quads(mesh: Mesh) -> tuple[Int[np.ndarray, "faces 4"], Int[np.ndarray,
     """The faces at the largest z, anticlockwise, and the cell of each."""
     z = np.asarray(mesh.points)[:, 2]
     faces = np.asarray(mesh.cells)[:, FACES]
-    cell, side = np.nonzero((z[faces] >= z[faces].max() - 1e-6 * np.ptp(z)).all(axis=-1))
+    cell, side = np.nonzero((z[faces] >= z[faces].max() - _FLAT * np.ptp(z)).all(axis=-1))
     if not len(cell):
         raise InputError(
             "The mesh has no flat face at its largest z, which is what the camera sees."
@@ -39,12 +43,12 @@ def locate(mesh: Mesh, points: Points) -> Location:
     quads, _ = front_quads(mesh)
     corners = np.asarray(mesh.points)[quads, :2]
     centres = corners.mean(axis=1)
-    reach = 1.2 * np.linalg.norm(corners - centres[:, None], axis=-1).max()
+    reach = _REACH * np.linalg.norm(corners - centres[:, None], axis=-1).max()
     tree, count = KDTree(centres), len(points)
     face, natural, excess = np.zeros(count, int), np.zeros((count, 2)), np.full(count, np.inf)
     for start in range(0, count, _CHUNK):
         pending = np.arange(start, min(start + _CHUNK, count))
-        for rank in range(1, min(24, len(quads)) + 1):
+        for rank in range(1, min(_NEAREST, len(quads)) + 1):
             distance, candidate = tree.query(
                 points[pending], cast(int, [rank]), distance_upper_bound=reach
             )
@@ -87,11 +91,11 @@ def _invert(corners: Float[np.ndarray, "points 4 2"], points: Points) -> tuple[P
     s, t = np.zeros((2, len(points)))
     gap = target
     with np.errstate(all="ignore"):
-        for _ in range(7):
+        for _ in range(_NEWTON_STEPS):
             ds, dt = a + c * t, b + c * s
             determinant = ds[0] * dt[1] - ds[1] * dt[0]
             s = np.clip(s + (gap[0] * dt[1] - gap[1] * dt[0]) / determinant, -2, 2)
             t = np.clip(t + (ds[0] * gap[1] - ds[1] * gap[0]) / determinant, -2, 2)
             gap = target - (a * s + b * t + c * s * t)
-    converged = np.hypot(*gap) <= 1e-6 * np.hypot(*a)
+    converged = np.hypot(*gap) <= _FLAT * np.hypot(*a)
     return np.column_stack([s, t]), np.where(converged, np.maximum(abs(s), abs(t)) - 1, np.inf)

@@ -56,6 +56,7 @@ _NAME_COLUMNS = (
 )
 
 Set = list[int | None]
+_MATRIX_WIDTH = 12  # unnamed columns; more are pixels of a picture, not quantities
 
 
 class Columns(NamedTuple):
@@ -94,7 +95,7 @@ def columns_of(
     needed = {} if own_points else {"x": x, "y": y}
     needed |= {} if is_tracked else {"u": u, "v": v}
     if missing := [role for role, column in needed.items() if column is None]:
-        if not table.names and table.width > 12:
+        if not table.names and table.width > _MATRIX_WIDTH:
             raise InputError(
                 f"{table.path}: holds one quantity as a matrix, with no coordinates. Export a "
                 "table with a row for each point, and the columns X, Y, U and V."

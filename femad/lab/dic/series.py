@@ -22,6 +22,10 @@ from femad.learn.surface import Points
 _SAME_POINT = 1e-3  # in spacings: what rounding in a file may move a point by
 _REPEATED = 0.2  # of the rows: more than a few doubled points, so the file holds several sets
 _FLAT = 0.05  # a surface's depth over its width, beyond which it is no plate
+_STILL = 0.01  # of the largest motion: a reference frame shows only noise
+_STILL_STEP = 0.2  # the same, of an even step, since a long film's first step is small too
+_MOVED_POINT = 20  # times `_SAME_POINT`, for a coordinate less a displacement, both rounded
+_PROBES = 2000  # points; their median spacing is good to a per cent
 
 
 @dataclass
@@ -87,7 +91,8 @@ class Series:
         """Whether the first frame is a reference, with no more motion than noise."""
         first, last = (np.linalg.norm(self._ends[end].displacements) for end in (0, self.count - 1))
         return bool(
-            self.count > 1 and first <= min(0.01, 0.2 / self.count) * max(last, self._midway)
+            self.count > 1
+            and first <= min(_STILL, _STILL_STEP / self.count) * max(last, self._midway)
         )
 
     @cached_property
@@ -113,7 +118,7 @@ class Series:
 
     def read(self, indices: Sequence[int], notes: Notes) -> Measured:
         first = self._ends[0] if len(self._ends[0].positions) >= 4 else self._ends[self.count - 1]
-        tolerance = 1e-3 * spacing(first.identity) if len(first.identity) >= 4 else 0.0
+        tolerance = _SAME_POINT * spacing(first.identity) if len(first.identity) >= 4 else 0.0
         identity, positions, rows, lost = np.zeros((0, 2)), first.positions[:0], [], 0
         for index in indices:
             frame = self._ends.get(index) or self._read(index)
@@ -233,7 +238,7 @@ def matching(folder: Path, pattern: str) -> list[Path]:
 
 def spacing(points: Points) -> float:
     """The pitch of a square grid with the same density of points."""
-    probes = points[:: max(1, len(points) // 2000)]
+    probes = points[:: max(1, len(points) // _PROBES)]
     count = min(8, len(points) - 1)
     reach = np.median(KDTree(points, balanced_tree=False).query(probes, count + 1)[0].max(axis=1))
     return float(reach / np.sqrt(count / 4))
@@ -286,7 +291,7 @@ def _match(known: Points, frame: Frame, tolerance: float, name: str) -> np.ndarr
     distances, slots = tree.query(frame.identity, distance_upper_bound=tolerance)
     if np.isinf(distances).mean() > 0.5:
         moved = tree.query(frame.identity - frame.displacements[:, :2])[0]
-        if np.median(moved) < 20 * tolerance:
+        if np.median(moved) < _MOVED_POINT * tolerance:
             raise InputError(
                 f"{name}: x and y move with the specimen. Export the undeformed coordinates."
             )

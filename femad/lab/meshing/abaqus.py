@@ -22,6 +22,7 @@ _KINDS = {
     r"(T[23]D2|B[23][13]|R2D2)H?": ("line", 2),
 }
 _UNSUPPORTED = ("INCLUDE", "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
+_SPARSEST, _SPARE_LABELS = 100, 10**6  # labels may have gaps, but a typo must not fill the memory
 
 
 def read_abaqus(path: Path) -> meshio.Mesh:
@@ -176,7 +177,7 @@ def _members(
 ) -> list[int]:
     if generate:
         spans = [range(int(row[0]), int(row[1]) + 1, int((row[2:] or [1])[0])) for row in rows]
-        if sum(map(len, spans)) > 100 * count + 10**6:
+        if sum(map(len, spans)) > _SPARSEST * count + _SPARE_LABELS:
             raise ValueError("it generates far more labels than there are")
         return [label for span in spans for label in span]
     earlier = {name.upper(): members for name, members in known.items()}

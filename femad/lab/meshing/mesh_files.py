@@ -21,6 +21,9 @@ _SAVE_ALL = (
     "every surface or volume in a physical group."
 )
 UNNAMED = "unassigned"
+_SAME_THICKNESS = 1e-3  # relative: a study gives it to about three digits
+_IN_PLANE = 1e-6  # of the mesh's size: the round-off of single precision
+_MOST_TAGS = 32  # a field of integers with more values numbers the cells, and marks no regions
 
 
 def read_mesh(
@@ -92,7 +95,9 @@ def mesh_of(
     try:
         checks.checked_cells(cells, cells.shape[1], len(points))
         if dim == 3:
-            if thickness and not np.isclose(np.ptp(points[cells, 2]), thickness, rtol=1e-3):
+            if thickness and not np.isclose(
+                np.ptp(points[cells, 2]), thickness, rtol=_SAME_THICKNESS
+            ):
                 raise InputError(
                     f"It is {np.ptp(points[cells, 2]):g} mm thick along z, but "
                     f"thickness is {thickness:g}. Correct one of them."
@@ -101,7 +106,7 @@ def mesh_of(
             mesh = Mesh(points, cells, boundaries=boundaries, mirror=mirror)
         elif thickness is None:
             raise InputError("It holds quadrilaterals. Give a thickness to extrude them to.")
-        elif points.shape[1] == 3 and np.ptp(points[cells, 2]) > 1e-6 * np.ptp(points):
+        elif points.shape[1] == 3 and np.ptp(points[cells, 2]) > _IN_PLANE * np.ptp(points):
             raise InputError(
                 "Its quadrilaterals don't lie in the x-y plane. "
                 "If it is a solid, save its volume too."
@@ -178,7 +183,7 @@ def _cell_sets(raw: Any, path: Path) -> dict[str, dict[int, np.ndarray]]:
             block.ndim == 1 and block.dtype.kind in "iu" for block in blocks
         ):
             values = np.unique(np.concatenate(blocks))
-            for value in values if len(values) <= 32 else ():
+            for value in values if len(values) <= _MOST_TAGS else ():
                 sets[f"{name}-{value}"] = [np.flatnonzero(block == value) for block in blocks]
     found = {
         name: {

@@ -19,6 +19,10 @@ DEFAULT_CELLS = 2500
 _MOST_CELLS_AT_PITCH = 4500
 _FINE = 4  # raster points a cell, for the discs' centres
 _ONE_PIECE = 0.9  # of the cells; the rest may be specks around the specimen
+# The radius of the smallest gap that is a hole, in pitches. Lost points leave smaller ones.
+_HOLE_IN_A_GRID, _HOLE_IN_A_CLOUD = 1.9, 2.6
+_LEAST_HOLE = 0.75  # the same in cells, which can't show a smaller one
+_MARGIN = 1.5  # in radii, so that a disc fits all around the specimen
 
 
 def mesh_points(
@@ -44,7 +48,9 @@ def mesh_points(
     counts = counts.astype(int)
     size = extent / counts
 
-    radius = max((1.9 if regular else 2.6) * pitch, 0.75 * size.max())
+    radius = max(
+        (_HOLE_IN_A_GRID if regular else _HOLE_IN_A_CLOUD) * pitch, _LEAST_HOLE * size.max()
+    )
     solid = _largest_piece(~_reached_by_discs(points, low, size, counts, radius))
     holes = ndimage.label(np.pad(~solid, 1, constant_values=True), np.ones((3, 3)))[1] - 1  # pyright: ignore[reportIndexIssue]
     nodes, quads = grid(
@@ -58,7 +64,7 @@ def _reached_by_discs(
     points: Points, low: np.ndarray, size: np.ndarray, counts: np.ndarray, radius: float
 ) -> Bool[np.ndarray, "nx ny"]:
     step = size / _FINE
-    margin = np.ceil(1.5 * radius / step).astype(int)
+    margin = np.ceil(_MARGIN * radius / step).astype(int)
     axes = [
         start + h * np.arange(-m, _FINE * n + m + 1)
         for start, h, m, n in zip(low, step, margin, counts)

@@ -23,6 +23,7 @@ _NEAR_REST = 0.2  # of the largest strain or stress
 _JUMP = 0.35  # of the range: a longer step between rows isn't a machine's
 _ALL_ROWS = 500  # a longer history is thinned out
 _PER_RAMP, _PER_HOLD = 40, 30
+_AT_REST = _NEAR_REST / 10  # of the largest strain: no more than an extensometer's noise
 
 
 def read_curve(
@@ -46,7 +47,7 @@ def read_curve(
     stages = _stages(strain[:, lead], stress[:, lead], raw.rows, whole, notes)
     kept = stages != history.BROKEN if whole else stages == history.LOADING
     time = raw.time
-    if time is not None and abs(strain[0, lead]) <= _NEAR_REST / 10 * np.abs(strain).max():
+    if time is not None and abs(strain[0, lead]) <= _AT_REST * np.abs(strain).max():
         time = time - time[0]
     if whole and kept.sum() > _ALL_ROWS:
         clock = (np.arange(len(kept), dtype=float) if time is None else time)[kept]
@@ -157,10 +158,10 @@ def _stages(
         + 1
     )
     for row in restarts[:1]:
-        is_ordered = row > 2 and (np.diff(np.abs(strain[:row])) > -_NEAR_REST / 10 * size).all()
+        is_ordered = row > 2 and (np.diff(np.abs(strain[:row])) > -_AT_REST * size).all()
         goes_on = (
             row < len(strain) - 1
-            and (strain[row:] * np.sign(strain[row - 1])).min() > -_NEAR_REST / 10 * size
+            and (strain[row:] * np.sign(strain[row - 1])).min() > -_AT_REST * size
         )
         if is_ordered and goes_on and not whole:
             end, stages[row:] = row, history.CYCLES

@@ -8,6 +8,8 @@ from jaxtyping import Bool, Float, Int
 from scipy import ndimage
 from scipy.optimize import isotonic_regression
 
+from femad.learn.loss import MEDIAN_BEND
+
 Values = Float[np.ndarray, " rows"]
 
 DWELL, LOADING, HOLD, CYCLES, BROKEN = STAGES = "dwell", "loading", "hold", "unloading", "broken"
@@ -19,6 +21,13 @@ _SLOWER = 3  # a hold spends this many times as many rows at one place as a ramp
 _TORN = 0.85  # of its peak: a force that falls below this while the pull goes on
 _SMALL_OFFSET = 0.05  # of the largest force
 _FIRST_ROWS = 0.1  # of the travel, over which the first slope is taken
+_NOISE_ROWS = 20  # fewer can't tell the noise from the course
+_ON_THE_SLOPE = 2  # the factor within which a first force follows from the first slope
+_ROUGHLY = 5  # the same, where the travel shows that just the row of zeros is missing
+_LEVELS = 50  # of the travel, at which the rows that dwell there are counted
+_MOVING = 0.4  # the quantile of those counts that is a ramp's; holds raise the upper half
+_SPARE_STEP = 0.2  # a ramp that is longer by less than this part of a step gets no further one
+_SOONEST = 1e-5  # of a hold: five decades are more than a Prony series can resolve
 
 
 class Trace(NamedTuple):
@@ -32,10 +41,10 @@ class Trace(NamedTuple):
 
 
 def noise_of(values: Values) -> float:
-    """The standard deviation about a smooth course. Few rows can't tell it from the course."""
-    if len(values) < 20:
+    """The standard deviation about a smooth course."""
+    if len(values) < _NOISE_ROWS:
         return 0.0
-    return float(np.median(np.abs(np.diff(values, 2)))) / (0.6745 * np.sqrt(6))
+    return float(np.median(np.abs(np.diff(values, 2)))) / MEDIAN_BEND
 
 
 def starts_in_motion(travel: Values, force: Values) -> bool:
@@ -48,7 +57,8 @@ def starts_in_motion(travel: Values, force: Values) -> bool:
         return False
     expected = np.polyfit(travel[:count], force[:count], 1)[0] * travel[0]
     one_row_in = 0.5 < (travel[1] - travel[0]) / travel[0] < 2 and force[0] * expected > 0
-    return bool(0.5 < expected / force[0] < 2 or (one_row_in and 0.2 < expected / force[0] < 5))
+    factor = _ROUGHLY if one_row_in else _ON_THE_SLOPE
+    return bool(1 / factor < expected / force[0] < factor)
 
 
 def offset_of(first: float, force: Values, tare: bool | None) -> float:
@@ -108,10 +118,10 @@ def _plateaus(x: Values, still: float) -> list[tuple[float, slice]]:
             steady, levels - still
         )
 
-    places = steady[np.searchsorted(steady, np.linspace(steady[0], steady[-1], 50)[:-1])]
-    usual = np.quantile(rows_near(np.unique(places)), 0.4, method="lower")
+    places = steady[np.searchsorted(steady, np.linspace(steady[0], steady[-1], _LEVELS)[:-1])]
+    usual = np.quantile(rows_near(np.unique(places)), _MOVING, method="lower")
     near = max(still / 2, 3 * noise_of(x))
-    many, found = 1 if usual == 1 and len(x) < 50 else _SLOWER * usual, []
+    many, found = 1 if usual == 1 and len(x) < _LEVELS else _SLOWER * usual, []
     for start, end in runs(rows_near(steady) > many):
         # Steps with no rows between them run together, so they are told apart by their levels.
         cuts = [start, *(start + 1 + np.flatnonzero(np.diff(steady[start:end]) > 2 * still)), end]
@@ -174,10 +184,10 @@ def steps_in_time(
     for first, last in itertools.pairwise(corners):
         length, moved = time[last] - time[first], abs(travel[last] - travel[first]) / size
         if moved > _TURN:
-            count = int(np.ceil(per_ramp * moved - 0.2)) or 1
+            count = int(np.ceil(per_ramp * moved - _SPARE_STEP)) or 1
             offsets = length * np.arange(1, count + 1) / count
         else:
-            soon = min(max(time[first + 1] - time[first], 1e-5 * length), length)
+            soon = min(max(time[first + 1] - time[first], _SOONEST * length), length)
             count = min(last - first, per_hold if first else 1)
             offsets = np.geomspace(length, soon, count)[::-1] if length else np.zeros(1)
         times += [*(time[first] + offsets[:-1]), time[last]]

@@ -14,7 +14,8 @@ from femad.lab.records.history import Values
 
 Frames = Int[np.ndarray, " frames"]
 
-_SAME_MOMENT = 0.35  # of a time step: a frame this near stands in for it; a tenth at a corner
+_SAME_MOMENT = 0.35  # of a time step: a frame this near stands in for it
+_SAME_CORNER = 0.1  # the same where a ramp ends, since the force changes fastest there
 
 
 class Pairing(NamedTuple):
@@ -161,7 +162,7 @@ def in_time(
     times, is_corner = history.steps_in_time(along, lead, per_ramp, per_hold)
     nearest = np.abs(clock - times[:, None]).argmin(axis=1)
     gaps = np.diff(times, prepend=0.0, append=np.inf)
-    room = np.minimum(gaps[:-1], gaps[1:]) * np.where(is_corner, 0.1, _SAME_MOMENT)
+    room = np.minimum(gaps[:-1], gaps[1:]) * np.where(is_corner, _SAME_CORNER, _SAME_MOMENT)
     filmed = (np.abs(clock[nearest] - times) <= room + 1e-9) | (course is None)
     times, first = np.unique(np.where(filmed, clock[nearest], times), return_index=True)
     return np.where(filmed, frames[nearest], -1)[first], times

@@ -19,6 +19,8 @@ from femad.lab.tables.text import read_text
 from femad.lab.tables.workbooks import sheet_as_text
 
 _HEAD = 400  # lines searched for the start of the data
+_SAMPLE = 40  # lines, from past any header, that tell the separator
+_DECIMAL_SAMPLE = 5000  # lines that tell the decimal mark; the first may all be whole numbers
 
 
 @dataclass
@@ -154,7 +156,7 @@ def read_table(
     body = [
         line for line in lines[:_HEAD] if re.search(r"\d", line) and not layout.is_comment(line)
     ]
-    body = body[len(body) // 2 :][-40:]
+    body = body[len(body) // 2 :][-_SAMPLE:]
     separator = "\t" if is_workbook else tokens.separator_of(body)
     rows = [tokens.split(line, separator) for line in lines[:_HEAD]]
     sample = [tokens.split(line, separator) for line in body]
@@ -176,7 +178,7 @@ def read_table(
     data = [lines[index] for index in kept]
     if decimal is None:
         decimal, doubt = tokens.decimal_mark(
-            cell for line in data[:5000] for cell in tokens.split(line, separator)
+            cell for line in data[:_DECIMAL_SAMPLE] for cell in tokens.split(line, separator)
         )
         if doubt:
             raise InputError(

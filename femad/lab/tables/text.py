@@ -19,6 +19,8 @@ _MARKS = {
 }
 _CHINESE_HEADERS = re.compile("时间|位移|载荷|应力|应变")
 _MANY_ZEROS = 0.4  # of the bytes: Latin text in UTF-16 has nearly half
+_HEAD = 65536  # bytes that tell the encoding, without a pass over a large file
+_LOPSIDED = 10  # in UTF-16 the zeros keep to every other byte, which in a binary file they don't
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -35,7 +37,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
             'Save it as UTF-8, or set encoding = "..." for it.'
         ) from None
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
-    if "\0" in text[:65536]:
+    if "\0" in text[:_HEAD]:
         raise InputError(f"{path}: is a binary file. Export it as CSV or plain text.")
     return re.sub("\r+\n|\r", "\n", text) if "\r" in text else text
 
@@ -49,9 +51,9 @@ def _encoding(data: bytes) -> str:
     for mark, name in _MARKS.items():
         if data.startswith(mark):
             return name
-    head = data[:65536]
+    head = data[:_HEAD]
     even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > _MANY_ZEROS * len(head) > 10 * min(even, odd):
+    if max(even, odd) > _MANY_ZEROS * len(head) > _LOPSIDED * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     with suppress(UnicodeError):
         data.decode("utf-8")

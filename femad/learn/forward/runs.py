@@ -40,6 +40,7 @@ Path = Mapping[int, State]
 """One specimen's states, by load step."""
 
 _SIMILAR = 2.0  # meshes within this ratio of sizes are padded to share a program
+_ENOUGH_RUNS = 4  # so many specimens keep the cores busy with one chain of steps each
 
 
 class Outcome(NamedTuple):
@@ -226,7 +227,7 @@ def solve_all(
     for index, run in enumerate(runs):
         count = run.specimen.steps
         # With no earlier states, a step starts from one before it. Two chains keep two cores busy.
-        stride = count if len(guesses[index]) == count else 2 if len(runs) < 4 else 1
+        stride = count if len(guesses[index]) == count else 2 if len(runs) < _ENOUGH_RUNS else 1
         stride = stride if run.intervals is None else 1
         tasks += [(index, range(first, count, stride)) for first in range(min(stride, count))[::-1]]
     records = sorted(workers.run(work, tasks, is_thread_safe(runs)), key=lambda r: int(r["step"]))

@@ -17,6 +17,7 @@ _PATHS = 16  # points that are followed in time
 _STEPS = 4  # of each specimen, where time doesn't matter
 _FARTHEST = np.array([1, 2, 6, 20])  # the ranks of the extreme points that are kept
 PROBES = 16
+_MOST_STRAINED = 2000  # points among which the extremes are sought, which bounds the cost
 
 
 def pools(runs: Sequence[Simulation], paths: Sequence[Path]) -> dict[str, list[Deformations]]:
@@ -48,7 +49,7 @@ def in_time(name: str, runs: Sequence[Simulation], paths: Sequence[Path]) -> Sam
 
 def _chosen(gradients: Deformations, count: int) -> Int[np.ndarray, " count"]:
     spread = np.linspace(0, len(gradients) - 1, count - 2 * len(_FARTHEST)).astype(int)
-    largest = np.argsort(np.sum(gradients**2, axis=(1, 2)), kind="stable")[-2000:]
+    largest = np.argsort(np.sum(gradients**2, axis=(1, 2)), kind="stable")[-_MOST_STRAINED:]
     order = np.argsort(invariants_of(gradients[largest]), axis=0, kind="stable")
     return np.concatenate([spread, largest[order[-np.minimum(_FARTHEST, len(largest))].ravel()]])
 

@@ -22,6 +22,10 @@ _RIVALRY = 6.0  # in score: odds of 20 to 1
 _TRACE = 1e-3  # of the stiffness at the data's strains: enough for a solve to start
 _SHAPE_COST, _UNUSUAL_COST = 1.5, 0.5  # in weights; the second breaks ties
 _ROUNDS = 3  # of swaps at each size
+_WORTH_A_ROUND = 0.1  # in the score, where a difference below one is no evidence
+_STEPS, _RTOL = 30, 1e-3  # enough to rank candidates; the chosen one is trained in full
+_LAST_TRACE = 1e-6  # of a weight: it changes no stress that counts
+_ROUND_OFF = 1e-14  # of a term's squared effect, when the other terms explain all of it
 
 
 class Discovery(eqx.Module):
@@ -106,7 +110,7 @@ class Search:
                 before = self.best[size]
                 for slot in sorted(before.kept):
                     self._grow(before.kept - {slot}, before.values, _POLISHED - 1)
-                if self.best[size].score > before.score - 0.1:
+                if self.best[size].score > before.score - _WORTH_A_ROUND:
                     break
             self._grow(self.best[size].kept, self.best[size].values, _POLISHED)
             size += 1
@@ -163,7 +167,7 @@ class Search:
     def _train(self, kept: Kept, near: Vector) -> Choice:
         start = self._without(kept, near)
         values, _ = self.surrogate.sketch.minimise(
-            start, self._freed(kept), _DAMPING, steps=30, rtol=1e-3
+            start, self._freed(kept), _DAMPING, steps=_STEPS, rtol=_RTOL
         )
         values = self.with_matrix(values)
         kept = frozenset(slot for slot in self.space.slots if values[slot.weight])
@@ -210,7 +214,7 @@ class Search:
     def _grow(self, kept: Kept, near: Vector, count: int) -> None:
         """Train `kept` with each of the `count` further terms that promise most."""
         # A law that has lost its matrix keeps a trace of it, so that it can still be evaluated.
-        base = self._without(kept, near, 0.0 if self._is_solid(kept) else 1e-6)
+        base = self._without(kept, near, 0.0 if self._is_solid(kept) else _LAST_TRACE)
         open_slots = [s for s in self.space.slots if s not in kept and self._is_solid(kept | {s})]
         free, promising = self._freed(kept), {}
         for values in self._variants(kept, base):
@@ -221,7 +225,7 @@ class Search:
                     continue
                 unexplained = _across(jacobian[:, free], np.nan_to_num(columns))
                 pull, size = -residual @ unexplained, np.sum(unexplained**2, axis=0)
-                real = size > 1e-14 * np.sum(columns**2, axis=0)
+                real = size > _ROUND_OFF * np.sum(columns**2, axis=0)
             for index in np.flatnonzero(real & (pull > 0)):
                 slot, gain = open_slots[index], pull[index] ** 2 / size[index]
                 # Like terms are one candidate, but for the sign of their exponent.

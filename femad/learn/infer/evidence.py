@@ -29,6 +29,7 @@ _A_FIELD = 16  # its regions
 _MODES_SPREAD, _GROWTH_SPREAD = 0.4, 1.0
 _TAILS = 8  # Student's degrees of freedom, so that clear data can overrule the prior
 _LEAST_STRAIN = 0.25  # in I1 - 3; at less, all laws look alike
+_ABSURD = 1e3  # in spreads: how surprising a law is that overflows
 
 
 class Evidence:
@@ -113,5 +114,5 @@ def _wildness(law: AbstractLaw, probes: np.ndarray, unmeasured: float) -> float:
         half, once, twice, biaxial = np.log(found)
         between_modes = unmeasured * (biaxial - twice) / _MODES_SPREAD
         surprises = np.array([between_modes, (twice - 2 * once + half) / _GROWTH_SPREAD])
-    surprises = np.nan_to_num(surprises, nan=1e3, posinf=1e3, neginf=1e3)
+    surprises = np.nan_to_num(surprises, nan=_ABSURD, posinf=_ABSURD, neginf=_ABSURD)
     return float((_TAILS + 1) * np.log1p(surprises**2 / _TAILS).sum())

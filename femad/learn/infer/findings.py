@@ -14,6 +14,7 @@ from femad.models.laws.wrapper import layers
 
 _WELL, _POORLY, _NOT_AT_ALL = 0.05, 0.2, 0.95  # half-widths, relative to the value
 _NOISE = 0.02  # of the further test that is weighed
+_LEAST_STRETCH = 1.01  # a test that doesn't move has no stress to be uncertain of
 
 
 def findings_for(
@@ -24,7 +25,7 @@ def findings_for(
     reach: Reach,
 ) -> list[str]:
     largest = coverage.largest_stretch(limits)
-    stretches = np.linspace(1, max(largest, 1.01), 11)[1:]
+    stretches = np.linspace(1, max(largest, _LEAST_STRETCH), 11)[1:]
     bench = Bench(law, [Test(mode, stretches) for mode in coverage.TESTS], in_time=False)
     relative = {}
     for mode, (stress, jacobian) in zip(coverage.TESTS, bench(parameters.flatten(law))):

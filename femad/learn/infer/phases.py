@@ -20,6 +20,7 @@ from femad.learn.space import Parameters
 _LEAST_CONTRAST, _LEAST_GAIN = 1.3, 0.5**0.5
 _ROUNDS = 50
 _EDGE = 0.1  # of a step's height: the width of its sigmoid
+_STRAY = 0.01  # of the volume at either end of the scale, which a few bad cells may take
 
 
 def with_maps(
@@ -115,7 +116,7 @@ def _levels(logs: Cells, volumes: Cells, count: int) -> np.ndarray:
         return logs[own][np.cumsum(volumes[own]) >= share * volumes[own].sum()][0]
 
     everywhere = np.ones(len(logs), bool)
-    levels = np.linspace(quantile(0.01, everywhere), quantile(0.99, everywhere), count)
+    levels = np.linspace(quantile(_STRAY, everywhere), quantile(1 - _STRAY, everywhere), count)
     for _ in range(_ROUNDS):
         nearest = np.abs(logs[:, None] - levels).argmin(axis=1)
         levels = np.array(

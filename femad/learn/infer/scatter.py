@@ -17,6 +17,8 @@ Z95 = 1.959964
 # With no residual left to judge by, a measurement is taken to be this uncertain.
 ASSUMED_ERROR = 0.05
 _LEAST_FREEDOM = 1.5  # one residual alone may be small by chance
+_MOST_CORRELATION = 0.99  # at one, the residuals would have an infinite variance
+_LEAST_INDEPENDENT = 3.0  # degrees of freedom, below which Student's t has no variance
 
 
 def of_series(
@@ -32,9 +34,14 @@ def of_series(
         assumed = 2 * term.size / count * ASSUMED_ERROR**2
         return max(_stated(term) or assumed, squares) * jacobian.T @ jacobian, term.noise is None
     # Fitting makes independent residuals alternate a little, which the last term undoes.
-    correlation = np.clip(residual[1:] @ residual[:-1] / squares + leverage / (2 * count), 0, 0.99)
+    correlation = np.clip(
+        residual[1:] @ residual[:-1] / squares + leverage / (2 * count), 0, _MOST_CORRELATION
+    )
     independent = freedom * (1 - correlation**2) / (1 + correlation**2)
-    variance = max(squares / freedom * _small_sample(max(float(independent), 3.0)), _stated(term))
+    variance = max(
+        squares / freedom * _small_sample(max(float(independent), _LEAST_INDEPENDENT)),
+        _stated(term),
+    )
     recursion = np.outer([1.0, -float(correlation)], np.ones(len(jacobian)))
     earlier = jacobian.T @ linalg.solve_banded((1, 0), recursion, jacobian, check_finite=False)
     return variance * (earlier + earlier.T - jacobian.T @ jacobian), False

@@ -19,6 +19,7 @@ from femad.models.tensors import IDENTITY
 _FARTHEST, _POINTS = 6.0, 90  # stretches from its inverse to itself, in steps of 2 %
 _STEP = 1e-5
 _PLANE = np.array([[1.0, -1.0, 0.0], [1.0, 1.0, -2.0]]) / np.sqrt([[2.0], [6.0]])
+_NEGATIVE = -1e-4  # of the largest stiffness, well clear of the finite differences' error
 
 
 class Instability(NamedTuple):
@@ -45,7 +46,7 @@ def instabilities(law: AbstractLaw) -> list[Instability]:
                 lowest = (H[0, :, 0] + H[1, :, 1]) / 2 - np.hypot(
                     (H[0, :, 0] - H[1, :, 1]) / 2, H[0, :, 1]
                 )
-            if (unstable := lowest < -1e-4).any():
+            if (unstable := lowest < _NEGATIVE).any():
                 found.append(Instability(mode, float(stretches[np.argmax(unstable)])))
     return found
 

@@ -31,6 +31,10 @@ from femad.models.parameters import Vector
 
 Band = tuple[np.ndarray, np.ndarray]
 
+_FEW = 3  # times its own size: the prior of a parameter that acts only in a curve's time
+_ROUND_OFF = 1e-13  # of the largest curvature: a smaller eigenvalue is the solver's noise
+_SINGULAR = 1e-8  # of the largest value, beyond which an inverse would lose half the digits
+
 
 @dataclass(frozen=True)
 class Uncertainty:
@@ -140,10 +144,9 @@ def estimate(
             sampler = Sampler(laws[name], Samples.timeless(reaches[name].deformations), False)
             jacobian = sampler.relative(values[own])[1]
         units[own] = natural_units(laws[name], values[own], jacobian)
-    # What acts only in a curve's time is known, at the least, to within a few times its size.
     units = np.where(
         (units == 0) & space.trainable & (values != 0) & _in_time(problem),
-        3 * np.abs(values),
+        _FEW * np.abs(values),
         units,
     )
     to_bases = np.concatenate(rows) * units
@@ -226,7 +229,7 @@ def _root(
                 noise += to_bases.T @ own @ to_bases
     matrix += sum(own.T @ own for *_, own in series)
     fitted = np.ix_(*2 * [(values != 0) & space.trainable])
-    inverse, findings = np.linalg.pinv(matrix[fitted], rcond=1e-8, hermitian=True), []
+    inverse, findings = np.linalg.pinv(matrix[fitted], rcond=_SINGULAR, hermitian=True), []
     for term, residual, own in series:
         part, assumed = scatter.of_series(
             term, residual, own, float(np.sum(inverse * (own.T @ own)[fitted]))
@@ -244,8 +247,8 @@ def _root(
 def _posterior_root(matrix: scatter.Matrix, noise: scatter.Matrix) -> scatter.Matrix:
     """A root of `(I + H B^-1 H)^-1`: the sandwich `H^-1 B H^-1`, held within a unit prior."""
     curvatures, axes = np.linalg.eigh(matrix)
-    real = curvatures > 1e-13 * curvatures.max()
+    real = curvatures > _ROUND_OFF * curvatures.max()
     roots, axes = np.sqrt(curvatures[real]), axes[:, real]
     variances, turns = np.linalg.eigh((axes / roots).T @ noise @ (axes / roots))
-    variances = np.maximum(variances, 1e-8 * variances.max() + 1e-20 * curvatures.max())
+    variances = np.maximum(variances, _SINGULAR * variances.max() + 1e-20 * curvatures.max())
     return narrowed(np.eye(len(matrix)), (turns / np.sqrt(variances)).T @ (axes * roots).T)

@@ -7,6 +7,7 @@ import numpy as np
 
 from femad.learn.experiments import Curve
 from femad.learn.infer.stability import instabilities
+from femad.learn.loss import MEDIAN_BEND
 from femad.learn.observations import Forces
 from femad.learn.predict import Prediction
 from femad.models.coverage import Range
@@ -21,6 +22,8 @@ _MISSED_START = 2.0  # as a factor on the stress
 _CLEAR = 4.0  # in standard deviations of the noise
 _WIDE = 12  # terms, which only the library has
 _EARLY_EXCESS = 0.05  # of the early force: the sign of a rate effect
+_FEWEST_BENDS = 5  # a median of fewer is the curve's own shape
+_RESOLVED = 1e-3  # of the largest value: the last digit of a load cell
 
 
 class Verdict(NamedTuple):
@@ -130,14 +133,17 @@ def _noise(residual: np.ndarray) -> float:
     """What differs from one neighbour to the next, along the first axis."""
     bends = np.abs(np.diff(residual, 2, axis=0))
     bends = bends[np.isfinite(bends)]
-    return float(np.median(bends)) / (0.6745 * np.sqrt(6)) if bends.size >= 5 else 0.0
+    return float(np.median(bends)) / MEDIAN_BEND if bends.size >= _FEWEST_BENDS else 0.0
 
 
 def _start_factor(strain: np.ndarray, measured: np.ndarray, predicted: np.ndarray) -> float:
     """How far off the first three points are that stand clear of the noise and of any offset."""
     offset = np.abs(measured[strain < 1e-9]).max(initial=0.0)
     clear = np.flatnonzero(
-        (np.abs(measured) > _CLEAR * max(_noise(measured), offset, 1e-3 * np.abs(measured).max()))
+        (
+            np.abs(measured)
+            > _CLEAR * max(_noise(measured), offset, _RESOLVED * np.abs(measured).max())
+        )
         & (strain > 0)
     )
     first = clear[np.argsort(strain[clear], kind="stable")[:3]]

@@ -21,6 +21,7 @@ Batch = list[str | tuple[int, range]]
 _HALVINGS = 16
 _ARMIJO = 1e-4
 _SEED = 1e-3  # of the largest modulus: where a weight of zero starts, as a softplus has no zero
+_FLAT = 1e3  # times the tolerance: the slope that a solve's own error can hide from a line search
 
 
 class Adam(AbstractOptimiser):
@@ -141,7 +142,7 @@ class LBFGS(AbstractOptimiser):
                     found, memory | {"gradient": trial[1]}, converged, done >= self.max_iterations
                 )
         # A line search that finds nothing proves a minimum only if the slope is flat.
-        return Iterate(current, memory, bool(-slope <= 1e3 * self.rtol * loss), stopped=True)
+        return Iterate(current, memory, bool(-slope <= _FLAT * self.rtol * loss), stopped=True)
 
 
 _CURVATURE = optax.scale_by_lbfgs(memory_size=20)
