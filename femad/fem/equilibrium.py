@@ -75,12 +75,9 @@ class Equilibrium(eqx.Module):
 
     @eqx.filter_jit
     def tangent(self, unknowns: Unknowns) -> Tangent:
-        response, shape, dofs = (
-            self._response(*self._split(unknowns)),
-            self.body.shape,
-            self.body.dofs,
-        )
-        K = kernels.stiffness(shape, response.moduli() / self.modulus)
+        shape, dofs = self.body.shape, self.body.dofs
+        response = self._response(*self._split(unknowns))
+        K = kernels.stiffness(shape, lambda: response.moduli() / self.modulus)
         B = -kernels.nodal_forces(shape, response.motion.cofactor).reshape(dofs.shape)
         plan = self.body.mesh._topology.dissection
         return Tangent(K.reshape(len(B), *B.shape), B, self.compliance, dofs, self.fixed, plan)

@@ -3,6 +3,7 @@
 `a, b` are corners, and `q` is a Gauss point.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -64,10 +65,12 @@ def nodal_forces(shape: Geometry, stress: Tensor) -> Float[Array, "3 corners cel
     )
 
 
-def stiffness(shape: Geometry, moduli: Moduli) -> Float[Array, "3 corners 3 corners cells"]:
-    """`K_iakb = integral of G_aJ A_iJkL G_bL`"""
+def stiffness(
+    shape: Geometry, moduli: Callable[[], Moduli]
+) -> Float[Array, "3 corners 3 corners cells"]:
+    """`K_iakb = integral of G_aJ A_iJkL G_bL`. The moduli are made where they are weighted."""
     dV, G = shape.volumes, shape.gradients
-    A = keep(lambda: moduli * dV.reshape(1, 1, 1, 1, -1)).reshape(3, 3, 3, 3, *dV.shape)
+    A = keep(lambda: moduli() * dV.reshape(1, 1, 1, 1, -1)).reshape(3, 3, 3, 3, *dV.shape)
     GA = keep(lambda: total(G[:, :, J, None, None] * A[:, None, J] for J in range(3)))
     return keep(
         lambda: total(
