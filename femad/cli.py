@@ -1,7 +1,11 @@
 """The `femad` command. Only running a command imports JAX."""
 
+import atexit
+import ctypes
+import gc
 import io
 import os
+import platform
 import sys
 from pathlib import Path
 from types import ModuleType
@@ -10,6 +14,11 @@ from typing import Annotated
 import typer
 
 from femad._errors import FemadError
+
+_OBJECTS_A_COLLECTION = 100_000  # importing and tracing make millions, and hardly any cycles
+# glibc's `M_TRIM_THRESHOLD`, `M_TOP_PAD` and `M_MMAP_THRESHOLD`, in bytes. By default it hands each
+# solve's working memory back to the system, and the next solve faults every page in again.
+_MALLOC = {-1: 2**28, -2: 2**26, -3: 2**25}
 
 app = typer.Typer(
     help="Learn material laws from DIC and force measurements.",
@@ -113,7 +122,17 @@ def _commands() -> ModuleType:
     return commands
 
 
+def _tune_process() -> None:
+    """Only the command does this, as the process is its own. The library changes nothing."""
+    gc.set_threshold(_OBJECTS_A_COLLECTION)
+    atexit.register(gc.freeze)  # spares a last collection of all that is about to go
+    if platform.libc_ver()[0] == "glibc":
+        for option, size in _MALLOC.items():
+            ctypes.CDLL(None).mallopt(option, size)
+
+
 def main() -> None:
+    _tune_process()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="replace")
     try:

@@ -1,6 +1,7 @@
 """`fit`: from experiments to laws."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -14,6 +15,7 @@ from femad.learn.experiments import Experiment
 from femad.learn.forward.runs import sharing_cores
 from femad.learn.forward.solver import AbstractForwardSolver, FiniteElements
 from femad.learn.infer.discovery import Candidate, Discovery
+from femad.learn.infer.discretisation import mesh_errors
 from femad.learn.infer.maps import Map
 from femad.learn.infer.phases import with_maps
 from femad.learn.infer.uncertainty import Uncertainty, estimate
@@ -110,9 +112,11 @@ def fit(
     laws, experiments, frozen, maps = with_maps(laws, experiments, frozen, solver)
     better = rehearsed(laws, experiments, frozen, solver) if rescale else None
     problem = Problem(better or laws, experiments, loss, solver, frozen, better is not None)
-    with sharing_cores(problem._all_runs):
+    with sharing_cores(problem._all_runs), ThreadPoolExecutor(1) as aside:
         training = Training(problem, _stages(optimiser, loss), callback)
         best, candidates, rivals = training.run(rescale, resume), [], []
+        # A mesh's error hardly depends on which terms stay, and their search leaves a core idle.
+        errors = aside.submit(mesh_errors, problem, best) if uncertainty else None
         if discover is not None and problem._space.slots:
             best, candidates, rivals = training.prune(best, discover)
         laws = {
@@ -122,7 +126,7 @@ def fit(
         solved = {run.specimen.name: path for run, path in zip(problem._runs, best.states)}
         found = predictions(laws, experiments, problem._all_runs, solved)
         ranges = {k: v for k, v in trained_ranges(found).items() if k not in frozen}
-        bands = estimate(problem, best, found, ranges, rivals) if uncertainty else None
+        bands = estimate(problem, best, found, ranges, rivals, errors.result()) if errors else None
     trained = laws if isinstance(model, Mapping) else next(iter(laws.values()))
     return Fit(
         trained, laws, training.converged, training.history, found, ranges, candidates, bands, maps

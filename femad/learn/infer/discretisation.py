@@ -13,8 +13,10 @@ from femad.fem.refinement import children_of, refined
 from femad.fem.stacking import padded_to
 from femad.fem.step import State
 from femad.learn.experiments import Specimen, labels_of
+from femad.learn.forward.programs import haste
 from femad.learn.forward.runs import Laws, Path, Simulation, prepared
 from femad.learn.forward.solver import FiniteElements
+from femad.learn.problem import Evaluation, Problem
 
 # Of the finer mesh, by how many cells each becomes. More would take longer than the fit itself.
 _MOST_CELLS = {4: 60_000, 8: 5_000}
@@ -28,6 +30,15 @@ class MeshError(NamedTuple):
 
     shifts: list[np.ndarray]  # at every step
     changes: dict[str, float]  # relative, at the step that was solved
+
+
+@haste()
+def mesh_errors(problem: Problem, at: Evaluation) -> dict[str, MeshError | None]:
+    laws = problem._space.laws(at.values)
+    return {
+        run.specimen.name: mesh_error(run, laws, path)
+        for run, path in zip(problem._runs, at.states)
+    }
 
 
 def mesh_error(run: Simulation, laws: Laws, path: Path) -> MeshError | None:

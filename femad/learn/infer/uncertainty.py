@@ -16,7 +16,7 @@ from femad.learn.experiments import labels_of
 from femad.learn.forward.curves import Bench, Test
 from femad.learn.forward.programs import haste
 from femad.learn.infer import scatter
-from femad.learn.infer.discretisation import advice, mesh_error
+from femad.learn.infer.discretisation import MeshError, advice
 from femad.learn.infer.findings import findings_for
 from femad.learn.infer.scatter import Z95, narrowed
 from femad.learn.observations import Forces
@@ -103,6 +103,7 @@ def estimate(
     found: Mapping[str, Prediction],
     ranges: Mapping[str, coverage.Range],
     rivals: Sequence[Vector],
+    errors: Mapping[str, MeshError | None],
 ) -> Uncertainty | None:
     """None if a user's solver keeps failing."""
     space, values = problem._space, best.values
@@ -118,10 +119,6 @@ def estimate(
         for run in runs
     ]
     bases = bases_at(problem._restricted(space.trainable), values, runs, paths)
-    errors = {
-        run.specimen.name: mesh_error(run, laws, path)
-        for run, path in zip(problem._runs, best.states)
-    }
     shifts = {
         misfit.name: shift
         for name, error in errors.items()
