@@ -7,6 +7,7 @@ import secrets
 import shutil
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -65,8 +66,10 @@ def write_results(
         )
         _write_phases(scratch / "phases", results)
         write_json(scratch / "metrics.json", content)
-        write_fields(scratch / "fields", results)
-        write_text(scratch / "report.html", render(results, content))
+        with ThreadPoolExecutor(1) as aside:
+            fields = aside.submit(write_fields, scratch / "fields", results)
+            write_text(scratch / "report.html", render(results, content))
+            fields.result()
         for old in [
             out / "metrics.json",
             out / "report.html",
