@@ -72,14 +72,12 @@ class Simulation:
 
     @property
     def rest(self) -> State:
-        nodal = np.zeros(self.mesh.points.shape)
-        return State(nodal, np.zeros(len(self.mesh.cells)), nodal)  # pyright: ignore[reportArgumentType]
+        return at_rest(self.mesh)
 
     def resized(self, state: State, padded: bool) -> State:
         """A state of the specimen's own mesh, or of the padded one."""
-        nodes, cells = self.sizes
-        own = [np.asarray(field)[:size] for field, size in zip(state, (nodes, cells, nodes))]
-        return State._make(map(pad, own, map(np.shape, self.rest)) if padded else own)
+        own = trimmed(state, self.specimen.mesh)
+        return State._make(map(pad, own, map(np.shape, self.rest))) if padded else own
 
     def own(self, by_material: Mapping[str, Any]) -> Any:
         """The part of a model, or of its tangents, that this mesh uses."""
@@ -164,6 +162,17 @@ class Simulation:
 
     def _past(self, memory: Any, step: int) -> Past:
         return Past(memory, np.asarray(self.intervals[step]))  # pyright: ignore[reportOptionalSubscript, reportArgumentType]
+
+
+def at_rest(mesh: Mesh) -> State:
+    nodal = np.zeros(mesh.points.shape)
+    return State._make([nodal, np.zeros(len(mesh.cells)), nodal])
+
+
+def trimmed(state: State, mesh: Mesh) -> State:
+    """Without the padding that `mesh` lacks."""
+    sizes = len(mesh.points), len(mesh.cells), len(mesh.points)
+    return State._make(np.asarray(field)[:size] for field, size in zip(state, sizes))
 
 
 def simulations(

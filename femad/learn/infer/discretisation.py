@@ -14,7 +14,7 @@ from femad.fem.stacking import padded_to
 from femad.fem.step import State
 from femad.learn.experiments import Specimen, labels_of
 from femad.learn.forward.programs import haste
-from femad.learn.forward.runs import Laws, Path, Simulation, prepared
+from femad.learn.forward.runs import Laws, Path, Simulation, at_rest, prepared, trimmed
 from femad.learn.forward.solver import FiniteElements
 from femad.learn.problem import Evaluation, Problem
 
@@ -62,11 +62,8 @@ def mesh_error(run: Simulation, laws: Laws, path: Path) -> MeshError | None:
 
     def solved(own: Mesh, padded: Mesh, bc: BoundaryConditions) -> State:
         """From rest: an interpolated state breaks the new cells' volumes, and misleads Newton."""
-        nodal = np.zeros(padded.points.shape)
-        rest = State._make([nodal, np.zeros(len(padded.cells)), nodal])
-        found = solver._solve_once(padded, run.own(laws), padded_to(bc, len(nodal)), rest)
-        sizes = len(own.points), len(own.cells), len(own.points)
-        return State._make(np.asarray(field)[:size] for field, size in zip(found, sizes))
+        bc = padded_to(bc, len(padded.points))
+        return trimmed(solver._solve_once(padded, run.own(laws), bc, at_rest(padded)), own)
 
     try:
         state = state if run.intervals is None else solved(specimen.mesh, meshes[0], bc)
