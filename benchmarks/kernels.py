@@ -49,21 +49,20 @@ def warm_step(law):
     return partial(training_step, nudged(law), MESH, BC, guess), guess
 
 
-def tangent_without_keep(equations, unknowns):
+def without_keep(step):
     users = [own for own in sys.modules.values() if vars(own).get("keep") is tensors.keep]
     patches = [mock.patch.object(own, "keep", lambda compute: compute()) for own in users]
     jax.clear_caches()
     for patch in patches:
         patch.start()
-    compiled = jax.jit(lambda own, x: own.tangent(x)).lower(equations, unknowns).compile()
+    compiled = step.func.lower(*step.args).compile()
     mock.patch.stopall()
     jax.clear_caches()
-    return partial(compiled, equations, unknowns)
+    return partial(compiled, *step.args)
 
 
 def pieces():
     equations = jax.jit(lambda *own: Equilibrium(Body(MESH), *own))(NETWORK, BC)
-    plain = tangent_without_keep(equations, equations.prescribed)
     step, state = warm_step(NETWORK)
     unknowns = equations.unknowns(state.displacement, state.pressure)
     tangent = equations.tangent(unknowns)
@@ -73,7 +72,6 @@ def pieces():
     hessian = jax.jit(jax.vmap(jax.hessian(cell_energy), (0, 0, None)))
     return {
         "Tangent": partial(equations.tangent, unknowns),
-        "Tangent without `keep`": plain,
         "`jax.hessian` of the full cell's energy": partial(
             hessian, local, MESH.points[MESH.cells], NETWORK
         ),
@@ -81,6 +79,7 @@ def pieces():
         "Factorisation": partial(own, tangent),
         "Factorisation by `NestedDissection`": partial(in_xla, tangent),
         "Warm solve and gradient": step,
+        "The same without `keep`": without_keep(step),
     }
 
 

@@ -68,7 +68,7 @@ def minimise(
             outcome = evaluate(trial)
             if outcome[0] < cost:
                 gain = (cost - outcome[0]) / max(-(g @ step + step @ H @ step / 2), 1e-300)
-                damping = max(damping * _next_damping(gain), _LEAST_DAMPING)
+                damping = max(damping * _next_damping(float(gain)), _LEAST_DAMPING)
                 break
             if -(g @ step) < _HOPELESS * rtol * cost and g @ step <= 0:
                 return values, cost
