@@ -41,12 +41,15 @@ def plate(name):
 
 out = arguments(__doc__, "case1").out
 design = write_toml(
-    out / "design.toml", {"materials": {"rubber": TRUTH}, "specimens": [plate(it) for it in HOLES]}
+    out / "design.toml",
+    {"materials": {"rubber": TRUTH}, "specimens": [plate(name) for name in HOLES]},
 )
 path = femad.simulate(design, out)
 specimens = tomllib.loads(path.read_text())["specimens"]
 truth = femad.load(out / "true_model.json")["rubber"]
-print({it.name: f"{len(it.mesh.cells)} cells" for it in femad.read_study(path).experiments})
+print(
+    {found.name: f"{len(found.mesh.cells)} cells" for found in femad.read_study(path).experiments}
+)
 curves, rng = [], np.random.default_rng(0)
 for name, mode, largest in (("UT", "uniaxial", 3.5), ("PS", "pure-shear", 2.5)):
     stretch = np.linspace(1, largest, 30)

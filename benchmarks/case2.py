@@ -14,7 +14,7 @@ PLATE = {
     "thickness": 1.75,
     "outline": {
         "rectangle": [[0, 0], [62, 82.5]],
-        "holes": [{"centre": it, "radius": 10.0} for it in CENTRES],
+        "holes": [{"centre": centre, "radius": 10.0} for centre in CENTRES],
         "slits": [{"start": CENTRES[0], "end": CENTRES[2], "width": 0.1}],
     },
     "cell_size": 1.35,

@@ -67,17 +67,17 @@ def printed():
 
 def challenge(folder):
     files = {
-        int(numbers[-1]): it
-        for it in sorted(folder.glob("*.npz"))
-        if (numbers := re.findall(r"\d+", it.stem))
+        int(numbers[-1]): file
+        for file in sorted(folder.glob("*.npz"))
+        if (numbers := re.findall(r"\d+", file.stem))
     }
     if 22 not in files or len(files) < 2:
         raise SystemExit(
             f"{folder} needs sample 22, which the paper trains on, and at least one other."
         )
     return [
-        {"name": f"sample{number}", "thickness": 2.0, "dic": str(it.resolve()), "steps": 11}
-        for number, it in files.items()
+        {"name": f"sample{number}", "thickness": 2.0, "dic": str(file.resolve()), "steps": 11}
+        for number, file in files.items()
     ], "sample22"
 
 
@@ -87,12 +87,12 @@ def rows_of(label, out, specimens, train):
         unseen = sorted(
             errors.keys() - {train},
             key=lambda name: [
-                1e9 if errors[name][it] == "failed" else errors[name][it] for it in KINDS
+                1e9 if errors[name][kind] == "failed" else errors[name][kind] for kind in KINDS
             ],
         )
         chosen = {"training": train, "best unseen": unseen[0], "worst unseen": unseen[-1]}
         yield from (
-            [label, law, f"{role}: {name}", *(errors[name][it] for it in KINDS)]
+            [label, law, f"{role}: {name}", *(errors[name][kind] for kind in KINDS)]
             for role, name in chosen.items()
         )
 

@@ -24,7 +24,9 @@ def fit(folder, materials, law, train, specimens, curves=()):
     """Train on the experiments named in `train`. Returns every experiment's errors in per cent."""
 
     def with_roles(entries):
-        return [it | {"role": "train" if it["name"] in train else "test"} for it in entries]
+        return [
+            entry | {"role": "train" if entry["name"] in train else "test"} for entry in entries
+        ]
 
     content = {
         "materials": dict.fromkeys(materials, law),
@@ -40,13 +42,13 @@ def fit(folder, materials, law, train, specimens, curves=()):
         f"iterations, converged: {result.converged}",
         flush=True,
     )
-    for name, it in found["materials"].items():
-        print(f"  {name}: {it['formula']}")
+    for name, material in found["materials"].items():
+        print(f"  {name}: {material['formula']}")
     return {
         name: {
-            key.removesuffix("_error"): "failed" if entry["failure"] else 100 * it
-            for key, it in entry.items()
-            if key.endswith("_error") and (it is not None or entry["failure"])
+            key.removesuffix("_error"): "failed" if entry["failure"] else 100 * value
+            for key, value in entry.items()
+            if key.endswith("_error") and (value is not None or entry["failure"])
         }
         for name, entry in (found["specimens"] | found["curves"]).items()
     }

@@ -82,7 +82,7 @@ def table(headings, rows):
     for row in [headings, ["---"] * len(headings), *rows]:
         print(
             "| "
-            + " | ".join(f"{it:.3g}" if isinstance(it, float) else str(it) for it in row)
+            + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
             + " |",
             flush=True,
         )
@@ -104,7 +104,7 @@ def nudged(law, seed=1):
     leaves, tree = jax.tree.flatten(law)
     keys = jax.random.split(jax.random.key(seed), len(leaves))
     return tree.unflatten(
-        [it * (1 + 0.01 * jax.random.normal(key, it.shape)) for it, key in zip(leaves, keys)]
+        [leaf * (1 + 0.01 * jax.random.normal(key, leaf.shape)) for leaf, key in zip(leaves, keys)]
     )
 
 

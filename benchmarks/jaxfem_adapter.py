@@ -92,7 +92,7 @@ class JaxFem(femad.AbstractForwardSolver):
     def solve(self, mesh, model, bc, guess):
         laws, points = as_laws(model), np.asarray(mesh.points)
         if (key := points.tobytes()) not in self.problems:
-            template = jax.tree.map(lambda it: np.zeros(it.shape), laws)
+            template = jax.tree.map(lambda leaf: np.zeros(leaf.shape), laws)
             self.problems[key] = Solid(
                 Mesh(points, np.asarray(mesh.cells)), vec=3, dim=3, additional_info=(mesh, template)
             )
@@ -103,13 +103,13 @@ class JaxFem(femad.AbstractForwardSolver):
         if mesh.mirror and not fixed[:, 2].any():  # the full element needs holding along z
             fixed[np.argmax(fixed[:, 0]), 2] = True
         element, start = problem.fes[0], u[fixed]
-        element.node_inds_list, element.vec_inds_list = ([it] for it in np.nonzero(fixed))
+        element.node_inds_list, element.vec_inds_list = ([indices] for indices in np.nonzero(fixed))
         size = np.ptp(points[np.asarray(mesh.cells[0])], axis=0).mean()
         tolerance = (
             self.rtol
             * np.sqrt(u.size)
             * size**2
-            * max(float(it.shear_modulus) for it in jax.lax.stop_gradient(laws).values())
+            * max(float(law.shear_modulus) for law in jax.lax.stop_gradient(laws).values())
         )
 
         # JAX-FEM's Newton takes no sub-steps of its own.

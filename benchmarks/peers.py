@@ -175,15 +175,17 @@ def compare(solvers, rounds=5):
         return [pipe.send(message) or pipe.recv() for pipe in pipes.values()]
 
     times = np.median([ask(True) for _ in range(rounds)], axis=0)
-    for it, warm, memory in zip(found.values(), times, ask(False)):
-        it |= {"warm": float(warm), "ratio": float(times[0] / warm), "memory": round(memory)}
+    for outcome, warm, memory in zip(found.values(), times, ask(False)):
+        outcome |= {"warm": float(warm), "ratio": float(times[0] / warm), "memory": round(memory)}
     return found
 
 
 def show(results):
     headings = ["Solver", "Cold [s]", "Warm [s]", "Speed-up", "Peak [MB]", "Differs by"]
     keys = "cold", "warm", "ratio", "memory"
-    rows = [[name, *map(it.get, keys), f"{it['gap']:.0e}"] for name, it in results.items()]
+    rows = [
+        [name, *map(result.get, keys), f"{result['gap']:.0e}"] for name, result in results.items()
+    ]
     table(headings, rows)
 
 
@@ -192,7 +194,7 @@ def plot(results, path):
     colours = ["#0072b2" if "femad" in name else "#999999" for name in results]
     labels = {"warm": "Warm [s]", "cold": "Cold [s]", "memory": "Peak memory [MB]"}
     for axes, key in zip(figure.subplots(1, 3, sharey=True), labels):
-        bars = axes.barh(list(results), [it[key] for it in results.values()], color=colours)
+        bars = axes.barh(list(results), [result[key] for result in results.values()], color=colours)
         axes.bar_label(bars, fmt="%d" if key == "memory" else "%.3g", padding=2)
         axes.set(xlabel=labels[key], ylim=(len(results) - 0.5, -0.5))
         axes.margins(x=0.2)
@@ -207,7 +209,7 @@ def main():
         starts = {"JAX-FEM, Pardiso": partial(jaxfem, shape), "femad": partial(own, shape)}
         if shape == "plate":
             starts["femad, mirror"] = partial(own, shape, mirror=True)
-        results |= compare({f"{shape}: {name}": it for name, it in starts.items()})
+        results |= compare({f"{shape}: {name}": start for name, start in starts.items()})
     show(results)
     plot(results, given.plot)
     print("Forward solves of a neo-Hookean law:\n")

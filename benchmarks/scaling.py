@@ -24,7 +24,7 @@ def specimens():
             femad.Specimen(str(index), mesh, pulled(mesh, 10.0), [femad.Forces(mesh, "top", [1.0])])
         )
     one, many = warm_seconds(
-        *(partial(femad.predict, LAW, it) for it in (plates[:1], plates)), repeats=3
+        *(partial(femad.predict, LAW, group) for group in (plates[:1], plates)), repeats=3
     )
     return ["23 specimens / one", one, many, many / one, "", "", ""]
 
@@ -85,7 +85,7 @@ def points():
     return ["Ten times the DIC points", small, large, large / small, *memory, memory[1] / memory[0]]
 
 
-PARTS = {it.__name__: it for it in (specimens, steps, points)}
+PARTS = {part.__name__: part for part in (specimens, steps, points)}
 if sys.argv[1:]:
     answer(row=PARTS[sys.argv[1]]())
 else:

@@ -63,7 +63,7 @@ def new_laws():
 
 def shaken(law, seed, size=1.0):
     rng = np.random.default_rng(seed)
-    return jax.tree.map(lambda it: it * rng.normal(1, size, it.shape), law)
+    return jax.tree.map(lambda leaf: leaf * rng.normal(1, size, leaf.shape), law)
 
 
 def distorted(mesh, amount=0.12, seed=0, keep_surface=False):
@@ -74,7 +74,7 @@ def distorted(mesh, amount=0.12, seed=0, keep_surface=False):
     if mesh.mirror:
         shift[:, 2] = 0
         shift[len(points) // 2 :] = shift[: len(points) // 2]
-    return eqx.tree_at(lambda it: it.points, mesh, jnp.asarray(points + shift))
+    return eqx.tree_at(lambda box: box.points, mesh, jnp.asarray(points + shift))
 
 
 def pulled(mesh, travel):

@@ -64,7 +64,7 @@ def test_fit_recovers_the_law_and_marks_extrapolation(fitted):
     assert "outside the trained range" in printed and "[red]" in printed and "[MPa]" in printed
     assert len(metrics["specimens"][NASTY]["force_band"]["low"]) == 4
     assert femad.load(out / "model.json")[NASTY].shear_modulus == pytest.approx(0.48, rel=0.02)
-    assert sorted(it.name for it in out.iterdir()) == [
+    assert sorted(path.name for path in out.iterdir()) == [
         "fields",
         "metrics.json",
         "model.json",
@@ -76,8 +76,8 @@ def test_version_1_designs_and_metrics_hold(cli, tmp_path):
     study = femad.simulate(FIXTURES / "design-v1.toml", tmp_path)
     cli("predict", study, "--model", tmp_path / "true_model.json", "--out", tmp_path / "out")
     stored, today = (
-        json.loads(it.read_text(encoding="utf-8"))
-        for it in (FIXTURES / "metrics-v1.json", tmp_path / "out/metrics.json")
+        json.loads(path.read_text(encoding="utf-8"))
+        for path in (FIXTURES / "metrics-v1.json", tmp_path / "out/metrics.json")
     )
     assert stored.keys() <= today.keys() and today["specimens"]["strip"]["force_error"] < 0.01
     assert stored["specimens"]["strip"].keys() <= today["specimens"]["strip"].keys()
@@ -99,15 +99,17 @@ def test_the_report_is_offline_and_names_stay_text(fitted):
     parser.handle_data = texts.append
     parser.feed((fitted[0] / "report.html").read_text(encoding="utf-8"))
     assert [tag for tag, _ in tags].count("script") == 1 and NASTY in texts
-    sources = [it[key] for _, it in tags for key in ("src", "href") if key in it]
-    assert len(sources) >= 18 and all(it.startswith("data:image/png") for it in sources)
+    sources = [
+        attributes[key] for _, attributes in tags for key in ("src", "href") if key in attributes
+    ]
+    assert len(sources) >= 18 and all(source.startswith("data:image/png") for source in sources)
 
 
 def test_predict_repeats_the_fits_errors(cli, study, fitted, tmp_path):
     cli("predict", study, "--model", fitted[0] / "model.json", "--out", tmp_path)
     again, first = (
-        json.loads((it / "metrics.json").read_text(encoding="utf-8"))
-        for it in (tmp_path, fitted[0])
+        json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
+        for folder in (tmp_path, fitted[0])
     )
     assert again["specimens"][NASTY]["force_error"] == pytest.approx(
         first["specimens"][NASTY]["force_error"], rel=1e-5
@@ -163,12 +165,12 @@ def test_two_processes_fit_as_one(cli, study, fitted, tmp_path):
         for index in range(2)
     ]
     try:
-        outputs = [it.communicate(timeout=2400)[0] for it in processes]
+        outputs = [process.communicate(timeout=2400)[0] for process in processes]
     finally:
-        for it in processes:
-            it.kill()
-    assert [it.returncode for it in processes] == [0, 0], outputs
-    shared, single = (femad.load(it / "model.json")[NASTY] for it in (tmp_path, fitted[0]))
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0, 0], outputs
+    shared, single = (femad.load(folder / "model.json")[NASTY] for folder in (tmp_path, fitted[0]))
     assert relative(shared.weights, single.weights) < 1e-9
 
 
@@ -186,8 +188,8 @@ def test_distil_and_export(cli, tmp_path):
     cli("export", tmp_path / "model.json", "--format", "febio", "--out", tmp_path)
     assert len(list(tmp_path.glob("*.feb"))) == 7
     stresses = [
-        femad.nominal_stress(femad.load(it)["grey-box"], "uniaxial", np.linspace(1, 2.5, 9))
-        for it in (tmp_path / "model.json", FIXTURES / "model-v1.json")
+        femad.nominal_stress(femad.load(path)["grey-box"], "uniaxial", np.linspace(1, 2.5, 9))
+        for path in (tmp_path / "model.json", FIXTURES / "model-v1.json")
     ]
     assert relative(*stresses) < 0.005
 

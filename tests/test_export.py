@@ -80,8 +80,8 @@ def test_uhyper_returns_the_energy_and_its_derivatives(tmp_path, name):
 
     @jax.jit
     def expected(state):
-        def energy(it):
-            return law.invariant_energy(*it)
+        def energy(invariants):
+            return law.invariant_energy(*invariants)
 
         psi, slope, H = energy(state), jax.grad(energy)(state), jax.hessian(energy)(state)
         return jnp.array(
@@ -101,7 +101,7 @@ def test_uhyper_returns_the_energy_and_its_derivatives(tmp_path, name):
 
     np.testing.assert_allclose(
         run_uhyper(tmp_path, f"{name}.f", "ANY", states),
-        [expected(it) for it in states],
+        [expected(state) for state in states],
         rtol=1e-10,
         atol=1e-14,
     )
@@ -113,7 +113,7 @@ def test_uhyper_returns_the_energy_and_its_derivatives(tmp_path, name):
 @needs("gfortran")
 def test_one_uhyper_serves_several_materials(tmp_path):
     femad.export({"soft": LAWS["yeoh"], NASTY: LAWS["grey-box"]}, "abaqus-uhyper", tmp_path)
-    (deck,) = (it for it in tmp_path.glob("*.inp") if not it.name.startswith("soft"))
+    (deck,) = (path for path in tmp_path.glob("*.inp") if not path.name.startswith("soft"))
     label = re.search(r"^\*MATERIAL, NAME=([\w-]+)$", deck.read_text(), re.MULTILINE)[1]
     for file, name, law in (
         ("all.materials.f", "SOFT", "yeoh"),
@@ -231,11 +231,11 @@ def test_names_break_nothing_and_units_and_range_travel_along(tmp_path, format):
     )
     (tmp_path / "model.json").write_text(json.dumps(content))
     files = [
-        it
-        for it in femad.export(tmp_path / "model.json", format, tmp_path / "out")
-        if it.name != "all.materials.f"
+        path
+        for path in femad.export(tmp_path / "model.json", format, tmp_path / "out")
+        if path.name != "all.materials.f"
     ]
-    assert len({it.name.lower().partition(".")[0] for it in files}) == 5
+    assert len({path.name.lower().partition(".")[0] for path in files}) == 5
     for file in files:
         text = file.read_text(encoding="ascii")
         words = re.sub(r"\n(C|\*\*|#|%|  ) +", " ", text)

@@ -46,7 +46,8 @@ def exact():
 def specimen(exact, noise=0.0, only=range(4)):
     rng = np.random.default_rng(1)
     noisy = (
-        it * rng.normal(1, noise * (index in only), it.shape) for index, it in enumerate(exact)
+        values * rng.normal(1, noise * (index in only), values.shape)
+        for index, values in enumerate(exact)
     )
     return femad.Specimen("plate", MESH, BC, observations(*noisy))
 
@@ -69,7 +70,7 @@ def test_a_mixed_fit_finds_the_true_terms(exact):
     result = femad.fit(femad.WhiteBoxCANN(50.0), [specimen(exact), *curves(modes=["equibiaxial"])])
     assert result.converged and result.iterations <= 15
     np.testing.assert_allclose(result.model.weights, TRUTH.weights, rtol=1e-4)
-    assert [it.size for it in result.candidates if it.chosen] == [3]
+    assert [candidate.size for candidate in result.candidates if candidate.chosen] == [3]
     assert max(result.predictions["plate"].errors.values()) < 1e-5
 
 
@@ -146,8 +147,8 @@ class Delegate(femad.AbstractForwardSolver):
 def test_any_forward_solver_will_do(exact):
     noisy = specimen(exact, 0.01)
     own, other = (
-        femad.fit(femad.WhiteBoxCANN(), noisy, discover=None, solver=it)
-        for it in (femad.FiniteElements(), Delegate([]))
+        femad.fit(femad.WhiteBoxCANN(), noisy, discover=None, solver=solver)
+        for solver in (femad.FiniteElements(), Delegate([]))
     )
     assert other.converged and other.loss == pytest.approx(own.loss, rel=2e-3)
 
@@ -227,15 +228,15 @@ def test_test_data_changes_nothing_and_is_marked():
 def test_the_user_can_choose_the_number_of_terms():
     result = femad.fit(femad.WhiteBoxCANN(), curves(), discover=femad.Discovery(terms=2))
     assert np.count_nonzero(result.model.weights) == 2
-    errors = [it.error for it in result.candidates[:3]]
+    errors = [candidate.error for candidate in result.candidates[:3]]
     assert errors == sorted(errors, reverse=True)
 
 
 def test_penalties():
     data, options = curves(noise=0.01), {"discover": None, "uncertainty": False}
     plain, lasso = (
-        femad.fit(femad.WhiteBoxCANN(), data, loss=femad.Loss(l1=it), **options).model
-        for it in (0.0, 0.3)
+        femad.fit(femad.WhiteBoxCANN(), data, loss=femad.Loss(l1=strength), **options).model
+        for strength in (0.0, 0.3)
     )
     assert np.count_nonzero(lasso.weights) < np.count_nonzero(plain.weights)
     # (mu - 2)^2 / 8 + l2 (mu / 2)^2 is least at mu = 2 / (1 + 2 l2).
@@ -284,7 +285,7 @@ def test_a_network_distils_into_its_formula():
 
 
 def test_a_users_law_is_trained_and_a_frozen_one_is_not():
-    start = eqx.tree_at(lambda it: it.stiffness, fibre(), jnp.array(0.1))
+    start = eqx.tree_at(lambda old: old.stiffness, fibre(), jnp.array(0.1))
     result = femad.fit(
         {"tendon": start, "known": TRUTH},
         curves(fibre(), MODES[:2], material="tendon"),
@@ -324,8 +325,10 @@ def test_compressible_phases_are_found_in_a_few_steps():
     blank = plate(np.ones(3), np.ones((3, 150, 2)))
     measured = femad.predict(laws(soft=0.2, stiff=2.0), blank)["plate"].values
     result = femad.fit(laws(soft=1.0, stiff=1.0), plate(*measured), uncertainty=False)
-    assert [result.model[it].mu for it in ("soft", "stiff")] == pytest.approx([0.2, 2.0], rel=1e-4)
-    first, second = (sum(it.values()) for it in result.history[:2])
+    assert [result.model[name].mu for name in ("soft", "stiff")] == pytest.approx(
+        [0.2, 2.0], rel=1e-4
+    )
+    first, second = (sum(losses.values()) for losses in result.history[:2])
     assert result.converged and second < first / 2
 
 

@@ -60,7 +60,7 @@ def test_networks_are_admissible_for_any_weights(network):
         def energy(x):
             return law.invariant_energy(*x)
 
-        energies = [law.energy(it) for it in (F, rotation @ F, F @ rotation)]
+        energies = [law.energy(motion) for motion in (F, rotation @ F, F @ rotation)]
         return (
             energies,
             jax.value_and_grad(law.energy)(jnp.eye(3)),
@@ -144,13 +144,13 @@ def test_version_1_models_still_open():
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda it: it.update(version=3), "Upgrade femad"),
-        (lambda it: it.update(format="other"), "isn't a femad model"),
-        (lambda it: it["materials"]["gent"].update(law="os.system"), "unknown"),
-        (lambda it: it["materials"]["gent"]["parameters"].pop("jm"), "needs"),
-        (lambda it: it["materials"]["gent"]["parameters"].update(mu=[1, 2]), "one number"),
-        (lambda it: it["materials"]["white-box"]["parameters"]["weights"].pop(), "8 weights"),
-        (lambda it: it["materials"]["grey-box"]["parameters"]["readout"].pop(), "damaged"),
+        (lambda file: file.update(version=3), "Upgrade femad"),
+        (lambda file: file.update(format="other"), "isn't a femad model"),
+        (lambda file: file["materials"]["gent"].update(law="os.system"), "unknown"),
+        (lambda file: file["materials"]["gent"]["parameters"].pop("jm"), "needs"),
+        (lambda file: file["materials"]["gent"]["parameters"].update(mu=[1, 2]), "one number"),
+        (lambda file: file["materials"]["white-box"]["parameters"]["weights"].pop(), "8 weights"),
+        (lambda file: file["materials"]["grey-box"]["parameters"]["readout"].pop(), "damaged"),
     ],
 )
 def test_damaged_models_are_refused(tmp_path, damage, message):

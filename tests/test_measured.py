@@ -24,7 +24,9 @@ def study_of_curves(folder, law, entries, training=""):
     (folder / "study.toml").write_text(text)
     result = femad.read_study(folder / "study.toml").fit()
     assert result.converged
-    return result, np.array([it.errors["stress"] for it in result.predictions.values()])
+    return result, np.array(
+        [prediction.errors["stress"] for prediction in result.predictions.values()]
+    )
 
 
 @pytest.mark.parametrize("law", LAWS)
@@ -62,8 +64,8 @@ def test_perforated_strips(data, cli, tmp_path):
         femad.nominal_stress(law, "equibiaxial", stretch), equibiaxial, rtol=0.25
     )
     widths = {
-        mode: it["high"][-1] - it["low"][-1]
-        for mode, it in metrics["materials"]["rubber"]["stress_bands"].items()
+        mode: band["high"][-1] - band["low"][-1]
+        for mode, band in metrics["materials"]["rubber"]["stress_bands"].items()
     }
     assert widths["equibiaxial"] > 10 * widths["uniaxial"]
 
@@ -71,11 +73,15 @@ def test_perforated_strips(data, cli, tmp_path):
 def test_perforated_strips_without_their_meshes(data, tmp_path):
     folder = data / "felupe/perforated"
     lines = [
-        it for it in (folder / "study.toml").read_text().splitlines() if not it.startswith("mesh")
+        line
+        for line in (folder / "study.toml").read_text().splitlines()
+        if not line.startswith("mesh")
     ]
     text = "\n".join(
-        it.replace('= "', f'= "{folder.as_posix()}/') if it.startswith(("dic", "force")) else it
-        for it in lines
+        line.replace('= "', f'= "{folder.as_posix()}/')
+        if line.startswith(("dic", "force"))
+        else line
+        for line in lines
     )
     (tmp_path / "study.toml").write_text(text)
     study = femad.read_study(tmp_path / "study.toml")
@@ -94,8 +100,8 @@ def test_perforated_strips_without_their_meshes(data, tmp_path):
 def test_meunier(data, tmp_path, law, training, limit):
     keys = 'columns = { stress = 1, stretch = 2 }\nunit = "MPa"\nrange = [1, 9]'
     entries = [
-        (it, mode, data / f"curves/meunier/{it}/stress_stretch.txt", keys)
-        for it, mode in (("UT", "uniaxial"), ("PS", "pure-shear"))
+        (test, mode, data / f"curves/meunier/{test}/stress_stretch.txt", keys)
+        for test, mode in (("UT", "uniaxial"), ("PS", "pure-shear"))
     ]
     assert np.sqrt(np.mean(study_of_curves(tmp_path, law, entries, training)[1] ** 2)) <= limit
 
@@ -106,7 +112,8 @@ def test_meunier(data, tmp_path, law, training, limit):
 def test_treloar(data, tmp_path, law, training):
     modes = ("uniaxial", "pure-shear", "equibiaxial")
     entries = [
-        (it, it, data / f"curves/treloar/{it.replace('-', '_')}_steinmann.csv", "") for it in modes
+        (mode, mode, data / f"curves/treloar/{mode.replace('-', '_')}_steinmann.csv", "")
+        for mode in modes
     ]
     assert study_of_curves(tmp_path, law, entries, training)[1].max() < 0.054
 

@@ -37,7 +37,9 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     exec(compile(source, page.name, "exec"), {"__name__": "example"})
 
 
-@pytest.mark.parametrize("page", [it for it in PAGES if blocks(it, "toml")], ids=lambda it: it.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "toml")], ids=lambda page: page.name
+)
 def test_toml_examples_are_valid(page, tmp_path):
     for text in blocks(page, "toml"):
         (tmp_path / "example.toml").write_text(text, encoding="utf-8")
@@ -48,15 +50,20 @@ def test_toml_examples_are_valid(page, tmp_path):
 
 
 def test_the_reference_lists_every_name_and_key():
-    api, keys = ((ROOT / "docs" / it).read_text(encoding="utf-8") for it in ("api.md", "study.md"))
+    api, keys = (
+        (ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "study.md")
+    )
     assert [name for name in femad.__all__ if not re.search(rf"::: femad.{name}\b", api)] == []
     sections = [
-        it
-        for it in vars(schema).values()
-        if isinstance(it, type) and issubclass(it, schema.Section)
+        member
+        for member in vars(schema).values()
+        if isinstance(member, type) and issubclass(member, schema.Section)
     ]
     assert [
-        key for it in sections for key in it.model_fields if not re.search(rf"\b{key}\b", keys)
+        key
+        for section in sections
+        for key in section.model_fields
+        if not re.search(rf"\b{key}\b", keys)
     ] == []
 
 
@@ -65,8 +72,10 @@ def test_imports_point_one_way(layer):
     allowed = {*LAYERS[: LAYERS.index(layer) + 1], "_arrays", "_errors", "_files"}
     for path in (ROOT / "femad" / layer).rglob("*.py"):
         modules = [
-            it.module
-            for it in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-            if isinstance(it, ast.ImportFrom)
+            node.module
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+            if isinstance(node, ast.ImportFrom)
         ]
-        assert {it.split(".")[1] for it in modules if it.startswith("femad")} <= allowed, path
+        assert {
+            module.split(".")[1] for module in modules if module.startswith("femad")
+        } <= allowed, path

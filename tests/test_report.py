@@ -52,7 +52,9 @@ def test_a_failed_test_specimen_loses_nothing(fitted, tmp_path):
     metrics = json.loads((tmp_path / "metrics.json").read_text(encoding="utf-8"))
     crushed, strip = metrics["specimens"]["crushed"], metrics["specimens"]["strip"]
     assert crushed["force_error"] is None and "load step 2" in crushed["failure"]
-    assert max(strip[f"{it}_error"] for it in ("force", "displacement", "stretch", "path")) < 1e-6
+    assert (
+        max(strip[f"{kind}_error"] for kind in ("force", "displacement", "stretch", "path")) < 1e-6
+    )
     assert "solve failed" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert len(list(tmp_path.glob("fields/crushed.*.vtu"))) == 1
 

@@ -36,10 +36,12 @@ HAS_PARDISO = importlib.util.find_spec("pypardiso") is not None
         {"root_finder": optx.Newton(rtol=1e-11, atol=1e-11)},
         {"root_finder": optx.LevenbergMarquardt(rtol=1e-12, atol=1e-12)},
     ],
-    ids=lambda it: type(*it.values()).__name__,
+    ids=lambda chosen: type(*chosen.values()).__name__,
 )
 def test_other_solvers_agree(options):
-    expected, found = (femad.solve(MESH, LAW, pulled(MESH, 0.5), **it) for it in ({}, options))
+    expected, found = (
+        femad.solve(MESH, LAW, pulled(MESH, 0.5), **chosen) for chosen in ({}, options)
+    )
     assert relative(found.displacement, expected.displacement) < 1e-8
     assert relative(found.reactions, expected.reactions) < 1e-8
     assert found.stats.linear_solver == type(options.get("linear_solver", femad.Banded())).__name__
@@ -116,7 +118,9 @@ def test_a_host_solver_keeps_meshes_of_one_size_apart():
         cells = rng.permutation(np.asarray(MESH.cells))
         mesh = femad.Mesh(MESH.points, cells, boundaries=MESH.boundaries)
         options = {}, {"linear_solver": femad.SuperLU()}
-        expected, found = (femad.solve(mesh, LAW, pulled(mesh, 0.5), **it) for it in options)
+        expected, found = (
+            femad.solve(mesh, LAW, pulled(mesh, 0.5), **option) for option in options
+        )
         assert relative(found.displacement, expected.displacement) < 1e-8
         assert found.stats.iterations <= expected.stats.iterations + 1
 

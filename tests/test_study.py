@@ -103,7 +103,7 @@ def test_the_true_law_predicts_the_strip(tmp_path, keys):
 def test_force_alone_with_clamps(path):
     machine_record(path.parent)
     specimen, facts, _ = read(edit(path, 'dic = "frame*.csv"', f"{OUTLINE}\nsteps = 3"))
-    assert "top (clamped)" in facts and [it.name for it in specimen.observations] == ["force"]
+    assert "top (clamped)" in facts and [seen.name for seen in specimen.observations] == ["force"]
     np.testing.assert_allclose(
         specimen.bc.displacement[:, specimen.mesh.select("top")][:, 0],
         np.outer([6, 12, 18], [0, 1, 0]),

@@ -61,7 +61,9 @@ def test_random_tables_round_trip(tmp_path, seed):
     )
     values[1:, 1:][rng.random(values[1:, 1:].shape) < 0.1] = np.nan
     separator, mark = [(",", "."), (";", ","), ("\t", ","), (" ", "."), (";", ".")][seed % 5]
-    lines = [separator.join(repr(it).replace(".", mark) for it in row) for row in values.tolist()]
+    lines = [
+        separator.join(repr(cell).replace(".", mark) for cell in row) for row in values.tolist()
+    ]
     (tmp_path / "t.txt").write_text("\n".join([separator.join("abcde"[: values.shape[1]]), *lines]))
     np.testing.assert_array_equal(
         read_table(tmp_path / "t.txt").numbers(*range(values.shape[1])).T, values
@@ -130,9 +132,10 @@ def test_doubtful_curves(tmp_path):
     cycle = np.concatenate([np.linspace(1, 2, 11), np.linspace(1.9, 1, 10)])
     assert (
         len(
-            curve(tmp_path, "stretch,stress [MPa]\n" + "\n".join(f"{it},{it - 1}" for it in cycle))[
-                0
-            ].stress
+            curve(
+                tmp_path,
+                "stretch,stress [MPa]\n" + "\n".join(f"{value},{value - 1}" for value in cycle),
+            )[0].stress
         )
         == 11
     )

@@ -24,7 +24,8 @@ def strict_promotion():
 def score(solution):
     fields = solution.displacement, solution.pressure, solution.reactions
     return sum(
-        jnp.sum(jnp.sin(np.arange(it.size, dtype=float)).reshape(it.shape) * it) for it in fields
+        jnp.sum(jnp.sin(np.arange(field.size, dtype=float)).reshape(field.shape) * field)
+        for field in fields
     )
 
 
@@ -53,17 +54,17 @@ def test_gradients_reach_weights_values_loads_and_points():
     gradient, rng = both(inputs)[1], np.random.default_rng(0)
     forward = jax.jit(
         lambda direction: jax.jvp(
-            lambda it: loss(it, adjoint=femad.ForwardMode()), (inputs,), (direction,)
+            lambda moved: loss(moved, adjoint=femad.ForwardMode()), (inputs,), (direction,)
         )[1]
     )
     for index in range(len(inputs)):
         direction = tuple(
             jax.tree.map(
-                lambda x, i=i, index=index: rng.normal(size=x.shape) * (i == index) * 0.1, it
+                lambda x, i=i, index=index: rng.normal(size=x.shape) * (i == index) * 0.1, given
             )
-            for i, it in enumerate(inputs)
+            for i, given in enumerate(inputs)
         )
-        expected = central_difference(lambda it: both(it)[0], inputs, direction, 1e-4)
+        expected = central_difference(lambda moved: both(moved)[0], inputs, direction, 1e-4)
         assert sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, direction))) == pytest.approx(
             expected, rel=1e-6
         )
@@ -76,7 +77,7 @@ def test_a_failed_member_spares_the_batch_and_nothing_recompiles():
     def loss(law, travel, thickness):
         traces.append(None)
         mesh = eqx.tree_at(
-            lambda it: it.points, PLATE, PLATE.points * jnp.array([[1.0, 1.0, thickness]])
+            lambda box: box.points, PLATE, PLATE.points * jnp.array([[1.0, 1.0, thickness]])
         )
         solution = femad.solve(mesh, law, pulled(mesh, travel), throw=False)
         return jnp.where(solution.success, score(solution), 0.0), solution.success
@@ -89,7 +90,7 @@ def test_a_failed_member_spares_the_batch_and_nothing_recompiles():
     np.testing.assert_allclose(values[::2], clean[::2], rtol=1e-10)
     inputs = LAW, travels, jnp.array(1.0)
     direction = femad.MooneyRivlin(0.3, -0.2), jnp.full(4, 0.7), jnp.array(0.4)
-    expected = central_difference(lambda it: batch(*it)[0][0], inputs, direction)
+    expected = central_difference(lambda arguments: batch(*arguments)[0][0], inputs, direction)
     found = sum(jax.tree.leaves(jax.tree.map(jnp.multiply, gradients, direction)))
     np.testing.assert_allclose(found, expected, rtol=1e-6)
     assert found[1] == found[3] == 0
@@ -117,8 +118,8 @@ def test_a_failure_raises_under_jit():
 def test_gradient_through_a_stack_of_different_meshes():
     meshes = [femad.box((4, 5, 0.5), cells, mirror=True) for cells in ((6, 5, 1), (3, 4, 1))]
     meshes = [
-        it.with_phases(np.where(it.quadrature_points[..., 0] < edge, "a", "b"))
-        for it, edge in zip(meshes, (2, 9))
+        box.with_phases(np.where(box.quadrature_points[..., 0] < edge, "a", "b"))
+        for box, edge in zip(meshes, (2, 9))
     ]
     conditions = [
         pulled(mesh, travel) | femad.body_force(mesh, x=0.01)
@@ -139,7 +140,7 @@ def test_gradient_through_a_stack_of_different_meshes():
     np.testing.assert_allclose(solution.reactions.sum(axis=1)[:, 0], -0.1, rtol=1e-9)
     assert not solution.displacement[1, 40:].any()
     direction = {"a": femad.MooneyRivlin(0.0, 1.0), "b": femad.NeoHookean(1.0)}
-    expected = central_difference(lambda it: both(it)[0][0], laws, direction)
+    expected = central_difference(lambda moved: both(moved)[0][0], laws, direction)
     assert gradient["a"].c01 + gradient["b"].mu == pytest.approx(expected, rel=1e-6)
 
 
