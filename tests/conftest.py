@@ -52,3 +52,11 @@ def cli(tmp_path_factory):
 
     run.start = start
     return run
+
+
+@pytest.fixture(scope="module")
+def exact():
+    """What `fitting.specimen` would measure with no noise."""
+    from fitting import exact_values  # it makes arrays, so float64 must be on first
+
+    return exact_values()
