@@ -72,6 +72,7 @@ def test_fit_recovers_the_law_and_marks_extrapolation(fitted):
     ]
 
 
+@pytest.mark.slow
 def test_version_1_designs_and_metrics_hold(cli, tmp_path):
     study = femad.simulate(FIXTURES / "design-v1.toml", tmp_path)
     cli("predict", study, "--model", tmp_path / "true_model.json", "--out", tmp_path / "out")
@@ -183,6 +184,7 @@ def test_check_draws_and_names_mistakes(cli, study, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_distil_and_export(cli, tmp_path):
     assert "psi = " in cli("distil", FIXTURES / "model-v1.json", "--out", tmp_path)
     cli("export", tmp_path / "model.json", "--format", "febio", "--out", tmp_path)

@@ -172,6 +172,7 @@ def measured_with(law, bc=BC, **options):
     )
 
 
+@pytest.mark.slow
 def test_eleven_parameters_are_all_found():
     truth = Families(
         jnp.array(0.4), jnp.asarray(np.random.default_rng(0).uniform(0.01, 0.06, (2, 5)))

@@ -134,6 +134,7 @@ def score(x, **options):
     return jnp.sum(found.reactions**2) + jnp.sum(found.displacement**2)
 
 
+@pytest.mark.slow
 def test_gradients_run_back_through_twenty_steps():
     x, steps = np.array([0.3, 0.1, 0.5, 0.8, 0.7, 4.0, 1.5]), 1e-3 * np.eye(7)
     shifted = np.concatenate([x + k * steps * x for k in (-2, -1, 1, 2)])

@@ -103,6 +103,7 @@ def test_a_failed_solve_does_not_end_the_run(exact, optimiser, fails):
 @pytest.mark.parametrize(
     "optimiser", [femad.LevenbergMarquardt(), [femad.Adam(epochs=2), femad.LBFGS(max_iterations=3)]]
 )
+@pytest.mark.slow
 def test_resuming_gives_the_same_bits(exact, optimiser):
     noisy, seen = specimen(exact, 0.01), []
     whole = femad.fit(

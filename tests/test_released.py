@@ -41,6 +41,7 @@ def test_files_keep_their_keys(kind, model):
     assert not [key for key in today - promised if "!" in key and key.rsplit(".", 1)[0] in sections]
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes_and_metrics_keep_their_keys(cli, tmp_path):
     shutil.copy(FIXTURES / "checkpoint-v1.npz", tmp_path / "checkpoint.npz")
     printed = cli("fit", FIXTURES / "study-v1.toml", "--out", tmp_path, "--resume")

@@ -197,6 +197,7 @@ def test_each_success_makes_the_written_energy_stationary(name):
     assert solved >= 5
 
 
+@pytest.mark.slow
 def test_gradients_reach_factors_stretches_and_travel():
     mesh = femad.box((3, 3, 1), (3, 3, 1), mirror=True)
 

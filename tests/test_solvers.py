@@ -112,6 +112,7 @@ def test_the_accelerators_batched_fronts_equal_the_cpus():
         )
 
 
+@pytest.mark.slow
 def test_a_host_solver_keeps_meshes_of_one_size_apart():
     rng = np.random.default_rng(0)
     for _ in range(4):

@@ -115,6 +115,7 @@ def test_a_failure_raises_under_jit():
         ).displacement.block_until_ready()
 
 
+@pytest.mark.slow
 def test_gradient_through_a_stack_of_different_meshes():
     meshes = [femad.box((4, 5, 0.5), cells, mirror=True) for cells in ((6, 5, 1), (3, 4, 1))]
     meshes = [

@@ -112,6 +112,7 @@ def test_a_biaxial_protocol_in_time_goes_through_the_commands(tmp_path, cli):
     assert "judged good" in (tmp_path / "febio/tape.feb").read_text()
 
 
+@pytest.mark.slow
 def test_the_cache_is_trimmed_and_mended(tmp_path, cli, monkeypatch):
     (tmp_path / "c.csv").write_text("stretch,stress [MPa]\n1,0\n1.2,0.25\n1.5,0.53\n")
     study, cache = tmp_path / "study.toml", tmp_path / "cache"
