@@ -58,10 +58,8 @@ from .learn.training import Progress as Progress
 from .models.files import load as load
 from .models.files import save as save
 from .models.homogeneous import nominal_stress as nominal_stress
-from .models.law import AbstractHistoryLaw as AbstractHistoryLaw
 from .models.law import AbstractInvariantLaw as AbstractInvariantLaw
 from .models.law import AbstractLaw as AbstractLaw
-from .models.law import AbstractStretchLaw as AbstractStretchLaw
 from .models.laws.classical import ArrudaBoyce as ArrudaBoyce
 from .models.laws.classical import Carroll as Carroll
 from .models.laws.classical import Demiray as Demiray
@@ -72,10 +70,12 @@ from .models.laws.classical import Yeoh as Yeoh
 from .models.laws.fibres import HolzapfelGasserOgden as HolzapfelGasserOgden
 from .models.laws.fibres import Reinforced as Reinforced
 from .models.laws.grey_box import GreyBoxCANN as GreyBoxCANN
+from .models.laws.history import AbstractHistoryLaw as AbstractHistoryLaw
 from .models.laws.history import Mullins as Mullins
 from .models.laws.history import Relaxing as Relaxing
 from .models.laws.library import Compressible as Compressible
 from .models.laws.library import LibraryCANN as LibraryCANN
+from .models.laws.stretches import AbstractStretchLaw as AbstractStretchLaw
 from .models.laws.stretches import ExtendedTube as ExtendedTube
 from .models.laws.stretches import Hyperfoam as Hyperfoam
 from .models.laws.stretches import Ogden as Ogden

@@ -8,7 +8,7 @@ import pytest
 from helpers import write_strip
 
 import femad
-from femad.lab import schema, simulate
+from femad.lab import design, schema
 from femad.lab.toml_files import read_toml
 
 ROOT = Path(__file__).parents[1]
@@ -45,7 +45,7 @@ def test_toml_examples_are_valid(page, tmp_path):
         (tmp_path / "example.toml").write_text(text, encoding="utf-8")
         assert read_toml(
             tmp_path / "example.toml",
-            simulate.Design if text.startswith("# design") else schema.StudySpec,
+            design.Design if text.startswith("# design") else schema.StudySpec,
         ).materials
 
 

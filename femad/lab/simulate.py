@@ -5,11 +5,10 @@ import io
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any
 
 import numpy as np
 import tomli_w
-from pydantic import Field
 
 from femad._arrays import require_float64
 from femad._errors import InputError, SolveError, suggest
@@ -17,12 +16,12 @@ from femad._files import safe_names, write_text
 from femad.fem.mesh.interfaces import PhaseMap, with_phase_map
 from femad.fem.mesh.mesh import extrude, grid
 from femad.lab import limits, schema
+from femad.lab.design import Design, Virtual, VirtualGrip
 from femad.lab.grips import boundary_conditions, find_grips, rigid_motion
 from femad.lab.materials import make_law
 from femad.lab.meshing.outline import corners_of, default_cell_size, mesh_outline
 from femad.lab.meshing.phases import read_phases
 from femad.lab.notes import Notes
-from femad.lab.schema import NonNegative, Positive
 from femad.lab.toml_files import read_toml
 from femad.learn.experiments import Specimen
 from femad.learn.observations import Displacements, Forces
@@ -35,50 +34,6 @@ from femad.models.laws.wrapper import layers
 
 _SOFT_VOLUME = 100.0  # in shear moduli: a test can hardly tell a stiffer volume from a rigid one
 _WAVES = 200  # random ones, whose sum is Gaussian enough
-
-
-class Inclusion(schema.Ellipse):
-    material: str
-
-
-class VirtualGrip(schema.Section):
-    shorthand = "edge"
-    edge: schema.Name
-    kind: Literal["measured", "clamped", "sliding"] | None = None
-    travel: float | None = None
-
-
-class Virtual(schema.Section):
-    name: schema.Name
-    role: schema.Role = "train"
-    material: str | None = None  # of all that no inclusion covers; by default the first
-    thickness: Positive
-    outline: schema.OutlineSpec
-    inclusions: tuple[Inclusion, ...] = ()
-    phases: schema.PhasesSpec | None = None
-    grips: Annotated[tuple[VirtualGrip, ...], Field(min_length=2)] = (
-        VirtualGrip(edge="bottom"),
-        VirtualGrip(edge="top"),
-    )
-    clamped: bool = False
-    plane: Literal["stress", "strain"] = "stress"
-    travel: float | None = None  # of the last grip
-    protocol: Annotated[list[tuple[Positive, float]], Field(min_length=1)] | None = None
-    steps: Annotated[int, Field(gt=0, le=10_000)] = 8
-    cell_size: Positive | None = None  # of the fit; the simulation's is finer by `refinement`
-    refinement: Annotated[float, Field(ge=1)] = 1.5
-    dic_spacing: Positive | None = None
-    noise: NonNegative = 0.02  # mm
-    noise_length: NonNegative = 0.0  # mm, over which the noise is correlated
-    force_noise: NonNegative = 0.003  # of the largest force
-    lost: Annotated[float, Field(ge=0, lt=0.9)] = 0.02
-
-
-class Design(schema.Section):
-    version: int = schema.VERSION
-    seed: Annotated[int, Field(ge=0)] = 0
-    materials: Annotated[dict[schema.Name, schema.MaterialSpec], Field(min_length=1)]
-    specimens: Annotated[list[Virtual], Field(min_length=1)]
 
 
 def simulate(design: str | PathLike[str], out: str | PathLike[str]) -> Path:

@@ -13,11 +13,9 @@ from jaxtyping import Array, Float, ScalarLike
 from femad._arrays import as_float64, is_traced
 from femad._errors import InputError
 from femad.models.features import (
-    PAIRS,
     Components,
     Invariants,
     Kinematics,
-    Principal,
     invariants_of,
 )
 from femad.models.response import Part, Past, Response, energy_of
@@ -25,10 +23,7 @@ from femad.models.tensors import IDENTITY, Tensor
 
 Scalar = Float[Array, ""]
 
-_FOREVER = 1e30  # seconds
 _SOFTEST = 1e-14  # the bulk modulus that stands for none, in shear moduli
-# For closer stretches the limit replaces a difference quotient. Both are then good to 1e-10.
-_CLOSE = 3e-6
 
 
 def optional_bulk_modulus(value: ScalarLike | None) -> Scalar | None:
@@ -200,113 +195,6 @@ class AbstractSumLaw(AbstractLaw):
 
     def energy(self, deformation: Float[Array, "3 3"], /) -> Scalar:
         return energy_at(self._parts(None), deformation)
-
-
-class AbstractStretchLaw(AbstractSumLaw):
-    """An isotropic law, written in the principal stretches. Write `stretch_energy`.
-
-    Stress and stiffness are right where stretches coincide, as they do at rest.
-    """
-
-    @abc.abstractmethod
-    def stretch_energy(self, stretches: Float[Array, "3"], /) -> Scalar:
-        """Energy per reference volume. The stretches come in any order, and their product is 1."""
-
-    def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]:
-        return [stretch_part(self.stretch_energy, aligned)]
-
-    @property
-    def shear_modulus(self) -> Scalar:
-        def sheared(amount: Scalar) -> Scalar:
-            return self.stretch_energy(jnp.exp(amount * np.array([0.5, -0.5, 0.0])))
-
-        return jax.hessian(sheared)(jnp.zeros(()))
-
-    @property
-    def _is_isotropic(self) -> bool:
-        return True
-
-
-class AbstractHistoryLaw(AbstractLaw):
-    """A law with internal variables. Write `initial_state`, `step_energy` and `next_state`.
-
-    Each takes the deformation gradient at the end of a step, whose determinant is one, the
-    state at its start, and its length in seconds.
-    """
-
-    @abc.abstractmethod
-    def initial_state(self) -> Float[Array, " variables"]:
-        """The internal variables at rest, as one vector."""
-
-    @abc.abstractmethod
-    def step_energy(
-        self, deformation: Float[Array, "3 3"], state: Array, interval: Scalar, /
-    ) -> Scalar:
-        """The potential whose derivative by `deformation` is the stress at the step's end."""
-
-    @abc.abstractmethod
-    def next_state(
-        self, deformation: Float[Array, "3 3"], state: Array, interval: Scalar, /
-    ) -> Float[Array, " variables"]:
-        """The internal variables at the step's end."""
-
-    def energy(self, deformation: Float[Array, "3 3"], /) -> Scalar:
-        return self.step_energy(deformation, self.initial_state(), jnp.array(_FOREVER))
-
-    def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]:
-        if past is None:
-            return super()._parts(None, aligned)
-
-        def energy(F: Array, state: Array) -> Scalar:
-            return self.step_energy(isochoric(F.reshape(3, 3)), state, past.interval)
-
-        return [Part(Components(), energy, data=past.memory)]
-
-    @property
-    def _needs_time(self) -> bool:
-        return True
-
-    def _memory(self) -> Float[Array, " variables"]:
-        return self.initial_state()
-
-    def _remember(self, motion: Kinematics, past: Past) -> Float[Array, "variables points"]:
-        def advance(F: Array, state: Array) -> Array:
-            return self.next_state(isochoric(F), state, past.interval)
-
-        return jax.vmap(advance, -1, -1)(motion.F, past.memory)
-
-
-def stretch_part(
-    energy: Callable[[Float[Array, "3"]], Scalar],
-    aligned: bool,
-    *,
-    separable: bool = False,
-    split: bool = True,
-) -> Part:
-    """An energy of the principal stretches, isochoric ones if it is `split`."""
-
-    def of_squares(squares: Float[Array, "3"]) -> Scalar:
-        return energy(jnp.sqrt(squares))
-
-    def with_turning(values: Float[Array, "6"], _: None) -> Scalar:
-        """A shear `e` between two axes adds `e^2 (W_a - W_b) / (c_a - c_b)`, to second order."""
-        c = jax.lax.stop_gradient(values[:3])
-        if separable:
-            slopes, bends = jax.jvp(jax.grad(of_squares), (c,), (jnp.ones(3),))
-            limits = [(bends[a] + bends[b]) / 2 for a, b in PAIRS]
-        else:
-            slopes, H = jax.grad(of_squares)(c), jax.hessian(of_squares)(c)
-            limits = [(H[a, a] + H[b, b]) / 2 - H[a, b] for a, b in PAIRS]
-        energy = of_squares(values[:3])
-        for (a, b), limit, shear in zip(PAIRS, limits, values[3:]):
-            close = jnp.abs(c[a] - c[b]) < _CLOSE * c[a]
-            quotient = (slopes[a] - slopes[b]) / jnp.where(close, 1.0, c[a] - c[b])
-            energy += jnp.where(close, limit, quotient) * shear**2
-        return energy
-
-    if aligned:
-        return Part(Principal(split, turning=False), lambda x, _: of_squares(x), separable)
-    return Part(Principal(split), with_turning, separable)
 
 
 def energy_at(parts: list[Part], deformation: Float[Array, "3 3"]) -> Scalar:

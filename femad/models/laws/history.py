@@ -1,5 +1,7 @@
 """Laws that remember: relaxation, and softening after the first loading."""
 
+import abc
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,8 +10,8 @@ from jaxtyping import Array, Float, ScalarLike
 
 from femad._arrays import as_float64, is_traced, namespace
 from femad._errors import InputError
-from femad.models.features import Joined, Kinematics, Work
-from femad.models.law import AbstractLaw, Reach, Scalar, Term, positive
+from femad.models.features import Components, Joined, Kinematics, Work
+from femad.models.law import AbstractLaw, Reach, Scalar, Term, isochoric, positive
 from femad.models.laws.stretches import Numbers, vectors
 from femad.models.laws.wrapper import AbstractWrapper
 from femad.models.response import Part, Past, Response, energy_of
@@ -18,6 +20,56 @@ from femad.models.tensors import Tensor, product, transpose
 # A symmetric tensor is stored by six entries.
 _ROWS, _COLUMNS = np.triu_indices(3)
 _ENTRIES = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
+_FOREVER = 1e30  # seconds
+
+
+class AbstractHistoryLaw(AbstractLaw):
+    """A law with internal variables. Write `initial_state`, `step_energy` and `next_state`.
+
+    Each takes the deformation gradient at the end of a step, whose determinant is one, the
+    state at its start, and its length in seconds.
+    """
+
+    @abc.abstractmethod
+    def initial_state(self) -> Float[Array, " variables"]:
+        """The internal variables at rest, as one vector."""
+
+    @abc.abstractmethod
+    def step_energy(
+        self, deformation: Float[Array, "3 3"], state: Array, interval: Scalar, /
+    ) -> Scalar:
+        """The potential whose derivative by `deformation` is the stress at the step's end."""
+
+    @abc.abstractmethod
+    def next_state(
+        self, deformation: Float[Array, "3 3"], state: Array, interval: Scalar, /
+    ) -> Float[Array, " variables"]:
+        """The internal variables at the step's end."""
+
+    def energy(self, deformation: Float[Array, "3 3"], /) -> Scalar:
+        return self.step_energy(deformation, self.initial_state(), jnp.array(_FOREVER))
+
+    def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]:
+        if past is None:
+            return super()._parts(None, aligned)
+
+        def energy(F: Array, state: Array) -> Scalar:
+            return self.step_energy(isochoric(F.reshape(3, 3)), state, past.interval)
+
+        return [Part(Components(), energy, data=past.memory)]
+
+    @property
+    def _needs_time(self) -> bool:
+        return True
+
+    def _memory(self) -> Float[Array, " variables"]:
+        return self.initial_state()
+
+    def _remember(self, motion: Kinematics, past: Past) -> Float[Array, "variables points"]:
+        def advance(F: Array, state: Array) -> Array:
+            return self.next_state(isochoric(F), state, past.interval)
+
+        return jax.vmap(advance, -1, -1)(motion.F, past.memory)
 
 
 class Relaxing(AbstractWrapper):

@@ -15,11 +15,10 @@ from femad.models.law import (
     Scalar,
     Term,
     positive,
-    stretch_part,
 )
 from femad.models.laws import white_box
 from femad.models.laws.activations import power_term
-from femad.models.laws.stretches import foam_part, powers
+from femad.models.laws.stretches import foam_part, powers, stretch_part
 from femad.models.laws.wrapper import AbstractWrapper, shaped
 from femad.models.response import Part, Past
 

@@ -1,24 +1,87 @@
-"""Textbook laws in the principal stretches."""
+"""Laws in the principal stretches."""
 
+import abc
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, ScalarLike
 
 from femad._arrays import as_float64, is_traced
 from femad._errors import InputError
-from femad.models.features import Volume
+from femad.models.features import PAIRS, Principal, Volume
 from femad.models.law import (
-    AbstractStretchLaw,
     AbstractSumLaw,
     Scalar,
     positive_field,
-    stretch_part,
 )
 from femad.models.laws.activations import power_term
 from femad.models.response import Part, Past
 
 Vector = Float[Array, " terms"]
 Numbers = ArrayLike | list[float]
+
+# For closer stretches the limit replaces a difference quotient. Both are then good to 1e-10.
+_CLOSE = 3e-6
+
+
+class AbstractStretchLaw(AbstractSumLaw):
+    """An isotropic law, written in the principal stretches. Write `stretch_energy`.
+
+    Stress and stiffness are right where stretches coincide, as they do at rest.
+    """
+
+    @abc.abstractmethod
+    def stretch_energy(self, stretches: Float[Array, "3"], /) -> Scalar:
+        """Energy per reference volume. The stretches come in any order, and their product is 1."""
+
+    def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]:
+        return [stretch_part(self.stretch_energy, aligned)]
+
+    @property
+    def shear_modulus(self) -> Scalar:
+        def sheared(amount: Scalar) -> Scalar:
+            return self.stretch_energy(jnp.exp(amount * np.array([0.5, -0.5, 0.0])))
+
+        return jax.hessian(sheared)(jnp.zeros(()))
+
+    @property
+    def _is_isotropic(self) -> bool:
+        return True
+
+
+def stretch_part(
+    energy: Callable[[Float[Array, "3"]], Scalar],
+    aligned: bool,
+    *,
+    separable: bool = False,
+    split: bool = True,
+) -> Part:
+    """An energy of the principal stretches, isochoric ones if it is `split`."""
+
+    def of_squares(squares: Float[Array, "3"]) -> Scalar:
+        return energy(jnp.sqrt(squares))
+
+    def with_turning(values: Float[Array, "6"], _: None) -> Scalar:
+        """A shear `e` between two axes adds `e^2 (W_a - W_b) / (c_a - c_b)`, to second order."""
+        c = jax.lax.stop_gradient(values[:3])
+        if separable:
+            slopes, bends = jax.jvp(jax.grad(of_squares), (c,), (jnp.ones(3),))
+            limits = [(bends[a] + bends[b]) / 2 for a, b in PAIRS]
+        else:
+            slopes, H = jax.grad(of_squares)(c), jax.hessian(of_squares)(c)
+            limits = [(H[a, a] + H[b, b]) / 2 - H[a, b] for a, b in PAIRS]
+        energy = of_squares(values[:3])
+        for (a, b), limit, shear in zip(PAIRS, limits, values[3:]):
+            close = jnp.abs(c[a] - c[b]) < _CLOSE * c[a]
+            quotient = (slopes[a] - slopes[b]) / jnp.where(close, 1.0, c[a] - c[b])
+            energy += jnp.where(close, limit, quotient) * shear**2
+        return energy
+
+    if aligned:
+        return Part(Principal(split, turning=False), lambda x, _: of_squares(x), separable)
+    return Part(Principal(split), with_turning, separable)
 
 
 def vectors(**given: Numbers) -> list[Vector]:
