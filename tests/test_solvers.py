@@ -4,6 +4,7 @@ import importlib.util
 import re
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import femad
 from femad.fem.body import Body
 from femad.fem.equilibrium import Equilibrium
-from femad.fem.linear import foreign
+from femad.fem.linear import blas, foreign
 from femad.fem.linear.host_solvers import default_solver
 
 MESH = distorted(femad.box((3, 3, 3), (3, 3, 3)))
@@ -164,6 +165,25 @@ def test_the_users_blas_threads_are_left_alone():
     before = threadpool_info()
     femad.solve(MESH, LAW, pulled(MESH, 0.5))
     assert threadpool_info()[: len(before)] == before
+
+
+def test_any_thread_can_hold_blas_to_one_thread_and_the_last_restores_it():
+    def counts():
+        return {
+            own["num_threads"] for own in threadpool_info() if own["internal_api"] == "openblas"
+        }
+
+    if not counts():
+        pytest.skip("OpenBLAS is not in use")
+    first, second = blas.one_thread(), blas.one_thread()
+    with threadpool_limits(2), ThreadPoolExecutor(1) as early, ThreadPoolExecutor(1) as late:
+        early.submit(first.__enter__).result()
+        assert early.submit(counts).result() == {1}
+        late.submit(second.__enter__).result()
+        early.submit(first.__exit__, None, None, None).result()
+        assert late.submit(counts).result() == {1}
+        late.submit(second.__exit__, None, None, None).result()
+        assert counts() == {2}
 
 
 def test_threads_that_start_together_register_the_foreign_call_once():

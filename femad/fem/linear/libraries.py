@@ -6,18 +6,17 @@ import functools
 import importlib
 import os
 import sys
-import threading
 import weakref
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
-from threadpoolctl import ThreadpoolController
 
+from femad.fem.linear.blas import one_thread
 from femad.fem.linear.foreign import once
 
 Solve = Callable[[np.ndarray], np.ndarray]
@@ -55,7 +54,7 @@ def banded() -> Factorise:
         own, width = band, band.shape[1]
         own.fill(0.0)
         own.ravel()[places] = upper.data
-        with _one_thread() if width < _THREADS_PAY else nullcontext():
+        with one_thread() if width < _THREADS_PAY else nullcontext():
             if _lapack("dpbtrf", size, width - 1, own, width):
                 return superlu()(upper)
 
@@ -87,24 +86,6 @@ def _routine(name: str, count: int) -> Callable:
     open_it = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     address = open_it(("PyCapsule_GetPointer", api))(capsule, name_of(capsule))
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(address)
-
-
-_lock, _limits = threading.Lock(), []
-_blas = functools.cache(lambda: ThreadpoolController().select(internal_api="openblas"))
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """A narrow band's blocks are too small to share, and idle BLAS threads would spin on the
-    cores that XLA needs. The user's setting returns when the last such call ends."""
-    with _lock:
-        _limits.append(None if _limits else _blas().limit(limits=1))
-    try:
-        yield
-    finally:
-        with _lock:
-            if (first := _limits.pop()) is not None:
-                first.restore_original_limits()
 
 
 @once
