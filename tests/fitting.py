@@ -57,3 +57,14 @@ def curves(law=TRUTH, modes=MODES, noise=0.0, seed=0, **options):
         )
         for mode in modes
     ]
+
+
+def measured_with(law, bc=BC, **options):
+    def plate(force, displacement):
+        seen = [femad.Forces(MESH, "top", force), femad.Displacements(MESH, POINTS, displacement)]
+        return femad.Specimen("plate", MESH, bc, seen, **options)
+
+    steps = len(bc.displacement)
+    return plate(
+        *femad.predict(law, plate(np.ones(steps), np.ones((steps, 150, 2))))["plate"].values
+    )

@@ -9,10 +9,10 @@ from fitting import (
     BC,
     MESH,
     MODES,
-    POINTS,
     STRETCHES,
     TRUTH,
     curves,
+    measured_with,
     observations,
     specimen,
 )
@@ -159,17 +159,6 @@ class Families(femad.AbstractLaw):
         along = jnp.sum((F @ np.array([np.cos(angles), np.sin(angles), 0 * angles])) ** 2, axis=0)
         strains = jnp.stack([(along - 1) ** 2, (along - 1) ** 4])
         return self.mu / 2 * (jnp.sum(F**2) - 3) + jnp.sum(self.stiffness * strains)
-
-
-def measured_with(law, bc=BC, **options):
-    def plate(force, displacement):
-        seen = [femad.Forces(MESH, "top", force), femad.Displacements(MESH, POINTS, displacement)]
-        return femad.Specimen("plate", MESH, bc, seen, **options)
-
-    steps = len(bc.displacement)
-    return plate(
-        *femad.predict(law, plate(np.ones(steps), np.ones((steps, 150, 2))))["plate"].values
-    )
 
 
 @pytest.mark.slow

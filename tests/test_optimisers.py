@@ -6,13 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from fitting import (
-    MESH,
-    MODES,
-    TRUTH,
-    curves,
-    specimen,
-)
+from fitting import MESH, MODES, TRUTH, curves, measured_with, specimen
 from helpers import FIXTURES, pulled
 
 import femad

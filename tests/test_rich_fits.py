@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from fitting import BC, MESH, POINTS, curves
+from fitting import BC, MESH, POINTS, curves, measured_with
 from helpers import pulled
 from scipy.optimize import brentq
 
