@@ -36,7 +36,7 @@ def run(shape, side):
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--plate", type=int, default=577, help="cells along a side")
-parser.add_argument("--block", type=int, default=56, help="cells along a side")
+parser.add_argument("--block", type=int, default=60, help="cells along a side")
 parser.add_argument("--one", choices=["plate", "block"], help=argparse.SUPPRESS)
 given = vars(parser.parse_args())
 if given["one"]:
