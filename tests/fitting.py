@@ -59,10 +59,10 @@ def curves(law=TRUTH, modes=MODES, noise=0.0, seed=0, **options):
     ]
 
 
-def measured_with(law, bc=BC, **options):
+def measured_with(law, bc=BC, mesh=MESH, **options):
     def plate(force, displacement):
-        seen = [femad.Forces(MESH, "top", force), femad.Displacements(MESH, POINTS, displacement)]
-        return femad.Specimen("plate", MESH, bc, seen, **options)
+        seen = [femad.Forces(mesh, "top", force), femad.Displacements(mesh, POINTS, displacement)]
+        return femad.Specimen("plate", mesh, bc, seen, **options)
 
     steps = len(bc.displacement)
     return plate(

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from fitting import BC, MESH, POINTS, curves, measured_with
+from fitting import BC, MESH, curves, measured_with
 from helpers import pulled
 from scipy.optimize import brentq
 
@@ -12,16 +12,11 @@ import femad
 def test_compressible_phases_are_found_in_a_few_steps():
     mesh = MESH.with_phases(np.where(np.arange(25) // 5 == 2, "stiff", "soft"))
 
-    def plate(force, displacement):
-        seen = [femad.Forces(mesh, "top", force), femad.Displacements(mesh, POINTS, displacement)]
-        return femad.Specimen("plate", mesh, BC, seen)
-
     def laws(**moduli):
         return {name: femad.NeoHookean(mu, bulk_modulus=20.0) for name, mu in moduli.items()}
 
-    blank = plate(np.ones(3), np.ones((3, 150, 2)))
-    measured = femad.predict(laws(soft=0.2, stiff=2.0), blank)["plate"].values
-    result = femad.fit(laws(soft=1.0, stiff=1.0), plate(*measured), uncertainty=False)
+    plate = measured_with(laws(soft=0.2, stiff=2.0), mesh=mesh)
+    result = femad.fit(laws(soft=1.0, stiff=1.0), plate, uncertainty=False)
     assert [result.model[name].mu for name in ("soft", "stiff")] == pytest.approx(
         [0.2, 2.0], rel=1e-4
     )
