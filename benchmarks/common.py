@@ -34,7 +34,12 @@ def seconds(function):
 
 def warm_seconds(*functions, repeats=9):
     """The functions take turns, so that a busy spell of the machine slows them all."""
-    rounds = [[seconds(function) for function in functions] for _ in range(repeats + 1)][1:]
+
+    def second_call(function):
+        seconds(function)  # the first may compile, or wait while the last one's memory is freed
+        return seconds(function)
+
+    rounds = [[second_call(function) for function in functions] for _ in range(repeats)]
     return [statistics.median(times) for times in zip(*rounds)]
 
 

@@ -97,8 +97,6 @@ def laws():
 
 print(f"Device: {jax.devices()[0].device_kind}\n")
 for heading, work in (("Piece", pieces()), ("Warm solve and gradient", laws())):
-    # Each runs twice in a row, since the first call waits while the last one's memory is freed.
-    twice = [own for own in work.values() for _ in range(2)]
-    times = warm_seconds(*twice, repeats=15)[1::2]
+    times = warm_seconds(*work.values(), repeats=15)
     rows = [[name, 1e3 * own, own / times[0]] for name, own in zip(work, times)]
     table([heading, "Time [ms]", "Over the first"], rows)

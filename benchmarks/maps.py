@@ -78,6 +78,11 @@ def run(part):
         remark, inside = f"Dice {dice(inside, truth[:, 2] == 'inclusion'):.3f}", inside.tolist()
     elif "map" in part:
         remark = on_other_frames(result, found.experiment)
+    elif "relaxing" in part:
+        remark = "; ".join(
+            f"{phase}: {np.round(law.times[law.weights > 0], 2)} s"
+            for phase, law in result.laws.items()
+        )
     moduli = ", ".join(f"{law.shear_modulus:.3f}" for law in result.laws.values())
     errors = [100 * found.errors[kind] for kind in ("displacement", "force")]
     answer(row=[part, seconds, *errors, moduli, remark], inside=inside)
