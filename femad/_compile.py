@@ -189,6 +189,9 @@ class Program:
         traced, arrays = self._prepared(args)
         return jax.tree.unflatten(traced.trace.out_tree, traced.script(*arrays))
 
+    def jaxpr(self, *args: Any) -> Any:
+        return self._prepared(args)[0].trace.jaxpr
+
     def started(self, *args: Any) -> Future[Callable]:
         """Compile it beside other work, as a function of the arrays in such arguments."""
         return self._prepared(args, is_small=False)[0].started

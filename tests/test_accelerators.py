@@ -43,16 +43,16 @@ def test_tables(law):
     options = {"time": 10 * stretch, "lateral": stretch**-0.45, "relative": True}
     data = [femad.Curve("a", "uniaxial", stretch, stretch - 1, **options)]
     objective, start, plain = both(femad.Parameters(law, {"a": [femad.Factor(1.3)]}), data)
-    residual, jacobian = objective.without_solves(start)
+    residual, *slopes = objective.without_solves(start, np.ones(len(start), bool))
     np.testing.assert_allclose(residual, plain(start), atol=1e-9)
-    np.testing.assert_allclose(jacobian, jax.jit(jax.jacfwd(plain))(start), atol=1e-7)
+    np.testing.assert_allclose(np.transpose(slopes), jax.jit(jax.jacfwd(plain))(start), atol=1e-7)
 
 
 def test_thinned_curves_stand_for_all_their_points():
     stretch = np.linspace(1, 2.5, 900)
     data = [femad.Curve("a", "uniaxial", stretch, femad.nominal_stress(TRUE, "uniaxial", stretch))]
     objective, start, plain = both(LAW, data)
-    few = objective.thinned.without_solves(start)[0]
+    few = objective.thinned.without_solves(start, objective.free)[0]
     assert len(few) < 200 and few @ few == pytest.approx(
         np.sum(np.asarray(plain(start)) ** 2), rel=0.01
     )
@@ -78,7 +78,7 @@ def test_scaling(with_plate):
 def test_the_reduced_model(with_plate):
     objective, start, plain = with_plate
     model = ReducedModel(objective, objective.evaluate(start))
-    (residual, jacobian), exact = model.residual(start, None), jax.jacfwd(plain)(start)
+    (residual, jacobian), exact = model.linearised(start, None), jax.jacfwd(plain)(start)
     assert model.loss(start) == pytest.approx(np.sum(np.asarray(plain(start)) ** 2) / 2, rel=1e-8)
     np.testing.assert_allclose(residual @ jacobian, plain(start) @ exact, 1e-3)
     np.testing.assert_allclose(jacobian.T @ jacobian, exact.T @ exact, 1e-3)
@@ -163,7 +163,7 @@ def test_load_steps_that_are_solved_together_give_the_plain_loss():
     objective, start, plain = both(LAW, [tube])
     assert 1 < objective.simulations[0].width < len(loads)  # a whole batch, and a part of one
     model = ReducedModel(objective, objective.evaluate(start))
-    residual, jacobian = model.residual(start, None)
+    residual, jacobian = model.linearised(start, None)
     value, gradient = jax.value_and_grad(lambda x: (plain(x) ** 2).sum() / 2)(start)
     assert model.at.loss == pytest.approx(float(value), rel=1e-7)
     np.testing.assert_allclose(residual @ jacobian, gradient, 1e-3)

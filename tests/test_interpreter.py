@@ -69,11 +69,14 @@ x = np.linspace(1.1, 3, 20)
 curve = femad.Curve("a", "uniaxial", x, 0.4 * (x - x**-2) + x**3 / 99)
 fit = femad.fit(femad.Gent(1.0, 50.0), curve)
 assert fit.verdict.grade == "good" and fit.uncertainty.stress_band("equibiaxial", x)
+shear = femad.Curve("b", "simple-shear", x - 1, 0.4 * (x - 1), time=x)
+femad.fit(femad.Reinforced(femad.LibraryCANN(), [90.0]), shear).verdict
+femad.fit(femad.Relaxing(femad.LibraryCANN(), 0.5, 1.0), shear).verdict
 print(sum("backend_compile" in event for event in events))
 """
 
 
-def test_a_fit_of_a_named_law_to_a_curve_compiles_nothing():
+def test_fits_of_built_in_laws_to_curves_compile_nothing():
     done = subprocess.run([sys.executable, "-c", COUNTED], capture_output=True, text=True)
     assert done.stdout.strip() == "0", done.stderr
 

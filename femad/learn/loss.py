@@ -46,6 +46,13 @@ class Weighting(NamedTuple):
             return np.where(np.isnan(self.measured), 0.0, self.scale)
         return slope_of(self, predicted)
 
+    @staticmethod
+    def joined(parts: Sequence["Weighting"]) -> "Weighting":
+        """For several predictions in one row. Either all have a knee, or none has."""
+        fields = (np.broadcast_arrays(*part[:2], part.knee or 0.0) for part in parts)
+        measured, scale, knee = (np.concatenate(each, None) for each in zip([()] * 3, *fields))
+        return Weighting(measured, scale, knee if knee.any() else None)
+
     def at(self, rows: Any) -> "Weighting":
         return Weighting(self.measured[rows], self.scale[rows], self.knee)
 

@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 from femad._arrays import replaced, slope_of
 from femad.fem.step import State
 from femad.learn.accelerators import samples
-from femad.learn.accelerators.basis import SEARCH
 from femad.learn.accelerators.simulation import Path, Simulation
+from femad.learn.accelerators.stresses import SEARCH
 from femad.learn.accelerators.tables import StressTable
 from femad.learn.accelerators.warm_starts import simulations, solve_all
 from femad.learn.errors.model import Errors
@@ -26,11 +26,10 @@ from femad.learn.loss import Loss, Losses, Weighting, Weightings
 from femad.learn.observations import Measurement
 from femad.learn.parameters import AbstractExtra, Parameters, adjusted
 from femad.learn.solver import AbstractForwardSolver
-from femad.learn.space import Space
+from femad.learn.space import Space, rows_for
 from femad.models.law import Reach, has_history
 from femad.models.parameters import Mask, Vector
 
-Jacobian = Float[np.ndarray, "rows parameters"]
 Batch = Sequence[tuple[str, range | None]]
 """Experiments by name, each specimen with some of its load steps."""
 
@@ -75,9 +74,9 @@ class _PriorOfVector:
     def residuals(self, values: Vector) -> np.ndarray:
         return np.asarray(self._residuals(values)) if self.rows else np.zeros(0)
 
-    def linearised(self, values: Vector) -> tuple[np.ndarray, Jacobian]:
+    def linearised(self, values: Vector, wanted: Mask) -> Float[np.ndarray, "1+wanted rows"]:
         jacobian = self._jacobian(values) if self.rows else np.zeros((0, len(values)))
-        return self.residuals(values), np.asarray(jacobian)
+        return np.vstack([self.residuals(values), np.asarray(jacobian).T[wanted]])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,7 +109,8 @@ class Objective:
     def but(self, **fields: object) -> "Objective":
         """With some other fields. What was compiled is shared."""
         other = replaced(self, **fields)
-        vars(other).pop("thinned", None)
+        for cached in ("thinned", "_curve_rows", "_curve_weighting"):
+            vars(other).pop(cached, None)
         return other
 
     @cached_property
@@ -162,7 +162,11 @@ class Objective:
 
     def predictions(self, values: Vector, states: Sequence[Path]) -> dict[str, np.ndarray]:
         """By each measurement's label."""
-        predicted = {label: pair[0] for label, pair in self.curve_predictions(values).items()}
+        joined = self.of_curves(values, np.zeros(len(values), bool))[0]
+        predicted = {
+            label: joined[rows].reshape(self.weightings[label].measured.shape)
+            for label, rows in self._curve_rows.items()
+        }
         for run, path in zip(self.simulations_at(values), states):
             labels = [seen.label for seen in self.measurements[run.specimen.name]]
             predicted |= zip(labels, map(np.stack, zip(*map(run.observe, path.values()))))
@@ -193,20 +197,36 @@ class Objective:
             for name, tests in curves.items()
         }
 
-    def curve_predictions(self, values: Vector) -> dict[str, tuple[np.ndarray, Jacobian]]:
-        predictions, extras = {}, self.space.extras(values)
+    @cached_property
+    def _curve_rows(self) -> dict[str, slice]:
+        """Where each measurement of the curves stands among all of them."""
+        curves = (curve for tests, _ in self._tables.values() for curve in tests)
+        labels = [seen.label for curve in curves for seen in self.measurements[curve.name]]
+        ends = np.cumsum([0, *(self.weightings[label].measured.size for label in labels)])
+        return dict(zip(labels, map(slice, ends, ends[1:])))
+
+    @cached_property
+    def _curve_weighting(self) -> Weighting:
+        return Weighting.joined([self.weightings[label] for label in self._curve_rows])
+
+    def of_curves(self, values: Vector, wanted: Mask) -> Float[np.ndarray, "1+wanted rows"]:
+        """The predictions of all curves, and below them their slopes by the wanted parameters."""
+        both = np.zeros((1 + np.count_nonzero(wanted), len(self._curve_weighting.scale)))
+        start, extras = 0, self.space.extras(values)
         for material, (curves, table) in self._tables.items():
-            rows = iter(table(values[span := self.space.slices[material]]))
-            for name, seen in ((c.name, m) for c in curves for m in self.measurements[c.name]):
-                predicted, slopes = next(rows)
-                jacobian = np.zeros((len(slopes), len(values)))
-                jacobian[:, span] = slopes
-                if name in extras:
-                    predicted, factors, by_extras = self.adjusted(values, name, seen, predicted)
-                    jacobian *= factors.reshape(-1, 1)
-                    jacobian[:, self.space.extras_of(name)] = by_extras.T
-                predictions[seen.label] = predicted, jacobian
-        return predictions
+            span = self.space.slices[material]
+            plain = table.joined(values[span], wanted[span])
+            both[rows_for(span, wanted), start : (start := start + plain.shape[1])] = plain
+            for name in (curve.name for curve in curves if curve.name in extras):
+                trained = np.array(self.space.extras_of(name), int)
+                places = np.cumsum(wanted)[trained[wanted[trained]]]
+                for seen in self.measurements[name]:
+                    rows = both[:, self._curve_rows[seen.label]]
+                    plain = rows[0].reshape(self.weightings[seen.label].measured.shape)
+                    predicted, factors, by_extras = self.adjusted(values, name, seen, plain)
+                    rows *= factors.ravel()
+                    rows[0], rows[places] = predicted.ravel(), by_extras[wanted[trained]]
+        return both
 
     def adjusted(
         self, values: Vector, name: str, seen: Measurement, plain: np.ndarray
@@ -223,15 +243,16 @@ class Objective:
         by_plain = slope_of(lambda plain: adjust(plain, values), plain)
         return adjust(plain, values), by_plain, np.reshape(slopes, (len(units), plain.size))
 
-    def curve_residuals(self, values: Vector) -> dict[str, tuple[np.ndarray, Jacobian]]:
-        residuals = {}
-        for label, (predicted, jacobian) in self.curve_predictions(values).items():
-            weigh = self.weightings[label]
-            residuals[label] = (
-                weigh(predicted).ravel(),
-                weigh.slope(predicted).reshape(-1, 1) * jacobian,
-            )
-        return residuals
+    def _weighed(self, values: Vector, wanted: Mask) -> Float[np.ndarray, "1+wanted rows"]:
+        both, weigh = self.of_curves(values, wanted), self._curve_weighting
+        both[1:] *= weigh.slope(both[0])
+        both[0] = weigh(both[0])
+        return both
+
+    def curve_residuals(self, values: Vector, wanted: Mask) -> dict[str, np.ndarray]:
+        """By each measurement's label: its residuals, and below them their slopes."""
+        both = self._weighed(values, wanted)
+        return {label: both[:, rows] for label, rows in self._curve_rows.items()}
 
     @cached_property
     def prior(self) -> "_PriorOfVector":
@@ -240,12 +261,10 @@ class Objective:
             lambda values: prior.residuals(self.space.parameters(values)), self.space.start
         )
 
-    def without_solves(self, values: Vector) -> tuple[np.ndarray, Jacobian]:
-        """The residuals of the curves and the priors, and their Jacobian."""
-        parts = [*self.curve_residuals(values).values(), self.prior.linearised(values)]
-        return np.concatenate([part[0] for part in parts]), np.concatenate(
-            [part[1] for part in parts]
-        )
+    def without_solves(self, values: Vector, wanted: Mask) -> Float[np.ndarray, "1+wanted rows"]:
+        """The residuals of the curves and the priors, and below them their slopes."""
+        both = self._weighed(values, wanted)
+        return np.hstack([both, self.prior.linearised(values, wanted)]) if self.prior.rows else both
 
     @property
     def batches(self) -> Batch:
@@ -263,13 +282,14 @@ class Objective:
         if self.prior.rows and prior_share:
             loss, slopes = jax.device_get(self.prior.value_and_grad(values))
             losses[PRIOR], gradient = prior_share * float(loss), prior_share * slopes
-        curves = self.curve_residuals(values) if any(steps is None for _, steps in batch) else {}
+        has_curves = any(steps is None for _, steps in batch)
+        curves = self.curve_residuals(values, np.ones(len(values), bool)) if has_curves else {}
         names = [run.specimen.name for run in self.simulations]
         for name, steps in batch:
             labels = [seen.label for seen in self.measurements[name]]
             if steps is None:
                 parts = [curves[label][0] @ curves[label][0] / 2 for label in labels]
-                gradient += sum(curves[label][0] @ curves[label][1] for label in labels)
+                gradient += sum(curves[label][1:] @ curves[label][0] for label in labels)
             else:
                 index = names.index(name)
                 weightings = [self.weightings[label].at(np.array(steps)) for label in labels]

@@ -151,11 +151,11 @@ def predictions(
     predicted = {name: _of_specimen(run, laws, outcomes[name]) for name, run in named.items()}
     for name, law in laws.items():
         curves = [test for test in curves_in(experiments) if materials_of(test, laws) == [name]]
-        rows = iter(StressTable.of(law, curves)(flatten(law)) if curves else ())
+        rows = iter(StressTable.of(law, curves).stresses(flatten(law)) if curves else ())
         for curve in curves:
             of_curve = extras.get(curve.name, ())
             values = tuple(
-                np.asarray(adjusted(next(rows)[0], seen, of_curve)) for seen in curve._measurements
+                np.asarray(adjusted(next(rows), seen, of_curve)) for seen in curve._measurements
             )
             failure = None
             if not np.isfinite(values[0]).all():
@@ -169,7 +169,7 @@ def _settled_deformations(law: AbstractLaw, curve: Curve) -> np.ndarray:
     """With the volume that the law gives them in a slow test."""
     F, test = np.array(curve._deformations), Test(curve.mode, curve.stretch, curve.axes)
     if law._bulk is not None and curve.mode != "simple-shear":
-        lateral = np.nan_to_num(StressTable(law, [test], [True])(flatten(law))[1][0], nan=1.0)
+        lateral = np.nan_to_num(StressTable(law, [test], [True]).stresses(flatten(law))[1], nan=1.0)
         diagonal = np.diagonal(F, axis1=1, axis2=2)
         F[:, range(3), range(3)] = np.where(test.states()[0].free, lateral[:, None], diagonal)
     return F

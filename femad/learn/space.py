@@ -193,6 +193,15 @@ class Space:
         return self.with_laws(values, fresh)
 
 
+def rows_for(span: slice, wanted: Mask) -> np.ndarray:
+    """In a stack of values and their slopes by the wanted parameters, the rows of one law."""
+    rows = np.arange(
+        np.count_nonzero(wanted[: span.start]), np.count_nonzero(wanted[: span.stop]) + 1
+    )
+    rows[0] = 0
+    return rows
+
+
 def _layout(extra: AbstractExtra) -> Layout:
     names = [extra.name + "".join(f"[{i}]" for i in at) for at in np.ndindex(extra.value.shape)]
     no, signed = np.zeros(len(names), bool), np.full(len(names), extra._is_signed)

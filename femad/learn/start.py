@@ -93,9 +93,9 @@ def _tame(objective: Objective, values: Vector) -> Evaluation:
     """A law that locks or explodes within a curve gets the nearest shape that doesn't."""
 
     def stiffening(values: Vector) -> float:
-        stresses = [stress.ravel() for stress, _ in objective.curve_predictions(values).values()]
+        stresses = objective.of_curves(values, np.zeros(len(values), bool))
         moduli = np.abs(values[objective.space.is_modulus]).sum() or 1.0
-        return np.nan_to_num(np.abs(np.concatenate([[0.0], *stresses])).max() / moduli, nan=np.inf)
+        return np.nan_to_num(np.abs(stresses).max(initial=0.0) / moduli, nan=np.inf)
 
     for group in _other_shapes(objective, values) if stiffening(values) > _OVERFLOW else ():
         if options := [shape for shape in group if stiffening(shape) < _TAME]:
@@ -150,11 +150,8 @@ def _from_the_film(objective: Objective) -> Vector | None:
     if not works or set(space.trained) - reaches.keys() or space.is_extra.any():
         return None
 
-    def imbalance(values: Vector) -> tuple[np.ndarray, np.ndarray]:
-        parts = [work(values) for work in works] + [objective.without_solves(values)]
-        return np.concatenate([part[0] for part in parts]), np.concatenate(
-            [part[1] for part in parts]
-        )
+    def imbalance(values: Vector, wanted: Mask) -> np.ndarray:
+        return np.hstack([each(values, wanted) for each in (*works, objective.without_solves)])
 
     def balanced(values: Vector, free: Mask) -> tuple[Vector, float]:
         return minimise(imbalance, space, values, free, floor=0.0, steps=_STEPS, rtol=_ROUGH_GAIN)

@@ -24,9 +24,9 @@ AXES = ("xy", "xz", "yx", "yz", "zx", "zy")
 # The second principal stretch, as a power of the first.
 _LATERAL = {"uniaxial": -0.5, "pure-shear": 0.0, "equibiaxial": 1.0}
 _SUBSTEPS = 8  # between two given times
-_MAX_ITERATIONS = 40
+MAX_ITERATIONS = 40
 _LONGEST_STEP = 0.25  # in the logarithm of a free stretch
-_SETTLED = 1e-8  # the step after which Newton stops, and so about the root of its error
+SETTLED = 1e-8  # the step after which Newton stops, and so about the root of its error
 
 Settling = bool | Literal["first-order"]
 """Whether free stretches are solved for, and whether only a first derivative is wanted."""
@@ -203,7 +203,7 @@ def respond(
         F, axes = states.deformation, jax.vmap(_principal_axes)(states)
         motion = Kinematics(*(jnp.moveaxis(tensor, 0, 2) for tensor in (F, axes)))
         P = jnp.moveaxis(law._along(motion, states.interval, states.is_first), 2, 0)
-        return F, jax.vmap(_unloaded)(F, P, states.free)[0]
+        return F, jax.vmap(unloaded)(F, P, states.free)[0]
     rest = jnp.asarray(law._memory())[:, None]
 
     def advance(memory: Array, state: Loading) -> tuple[Array, tuple[Array, Array]]:
@@ -229,49 +229,74 @@ def _settle(
     def at(law: AbstractLaw, past: Past | None, logs: Array) -> tuple[Array, Array, Array]:
         F = guess * jnp.exp(jnp.where(free, logs, 0.0))[None]
         stress = Response(law._parts(past, True), Kinematics(F[..., None], axes)).stress()
-        P, pressure = _unloaded(F, stress[..., 0], free)
         if not settling:
-            return logs, F, P
+            return logs, F, unloaded(F, stress[..., 0], free)[0]
         modulus = jax.lax.stop_gradient(law._modulus)
-        compliance = compliance_of(law, modulus)
-        volume = F[0, 0] * F[1, 1] * F[2, 2] - 1 + compliance * pressure / modulus
-        gaps = jnp.where(_first(free), volume / (1 + compliance), _diagonal(P * F) / modulus)
+        gaps, P = imbalance(F, stress[..., 0], free, modulus, compliance_of(law, modulus))
         return jnp.where(free, gaps, logs), F, P
 
     logs = 0 * _diagonal(constant(guess))
-    if settling and law._bulk is not None:  # a first guess from Poisson's ratio at rest
-        softness = jax.lax.stop_gradient(compliance_of(law, law._modulus))
-        logs = -jnp.log(_diagonal(constant(guess))) * jnp.minimum(3 * softness / (3 + softness), 1)
-        logs = jnp.where(free, logs, 0.0)
+    if settling and law._bulk is not None:
+        compliance = jax.lax.stop_gradient(compliance_of(law, law._modulus))
+        logs = first_guess(_diagonal(constant(guess)), free, compliance)
     if settling == "first-order":
         # One more Newton step with frozen slopes has the right derivative, and compiles fast.
         logs, slopes = _newton(partial(at, *constant((law, past))), logs)
         gaps, *fields = at(law, past, logs)
-        step = -_solve(slopes[0], gaps)[:, None, None]
+        step = -solve(slopes[0], gaps)[:, None, None]
         return tuple(field + total(slope * step) for field, slope in zip(fields, slopes[1:]))  # pyright: ignore[reportReturnType]
     if settling:
         logs = jax.lax.custom_root(
             lambda logs: at(law, past, logs)[0],
             logs,
             lambda imbalance, logs: _newton(lambda logs: (imbalance(logs),), logs)[0],
-            lambda linear, gaps: _solve(jax.vmap(linear)(jnp.eye(3)), gaps),
+            lambda linear, gaps: solve(jax.vmap(linear)(jnp.eye(3)), gaps),
         )
     return at(law, past, logs)[1:]
 
 
-def _diagonal(A: Float[Array, "3 3"]) -> Float[Array, "3"]:
-    return jnp.stack([A[0, 0], A[1, 1], A[2, 2]])
+# The next functions take NumPy's arrays or JAX's, with any further axes after the tensor's own.
 
 
-def _first(free: Bool[Array, "3"]) -> Bool[Array, "3"]:
-    return free & (jnp.cumsum(free) == 1)
+def _diagonal(A: Any) -> Any:
+    return namespace(A).stack([A[0, 0], A[1, 1], A[2, 2]])
 
 
-def _unloaded(F: Array, P: Array, free: Bool[Array, "3"]) -> tuple[Array, Array]:
+def _first(free: Any) -> Any:
+    return free & (free.cumsum(axis=0) == 1)
+
+
+def unloaded(F: Any, P: Any, free: Any) -> tuple[Any, Any]:
     """The stress under the pressure that unloads the first free face, and that pressure."""
-    areas = F[0, 0] * F[1, 1] * F[2, 2] / _diagonal(F)
-    pressure = jnp.sum(jnp.where(_first(free), _diagonal(P) / areas, 0.0))
-    return P - pressure * areas[None] * np.eye(3), pressure
+    areas = (F[0, 0] * F[1, 1] * F[2, 2])[None] / _diagonal(F)
+    pressure = namespace(F, P, free).where(_first(free), _diagonal(P) / areas, 0.0).sum(axis=0)
+    identity = np.eye(3).reshape(3, 3, *[1] * pressure.ndim)
+    return P - (pressure[None] * areas)[None] * identity, pressure
+
+
+def imbalance(F: Any, P: Any, free: Any, modulus: Any, compliance: Any) -> tuple[Any, Any]:
+    """The first free axis must keep the volume, and any other bear no load. Also the stress."""
+    P, pressure = unloaded(F, P, free)
+    volume = (F[0, 0] * F[1, 1] * F[2, 2] - 1 + compliance * pressure / modulus) / (1 + compliance)
+    return namespace(P).where(_first(free), volume[None], _diagonal(P * F) / modulus), P
+
+
+def first_guess(stretches: Any, free: Any, compliance: Any) -> Any:
+    """Of the logarithms, from Poisson's ratio at rest."""
+    xp = namespace(stretches, free, compliance)
+    return xp.where(free, -xp.log(stretches) * xp.minimum(3 * compliance / (3 + compliance), 1), 0)
+
+
+def limited(step: Any) -> tuple[Any, Any]:
+    """A Newton step that isn't too long, and its size before."""
+    size = abs(step).max(axis=0)
+    return step / namespace(step).maximum(1.0, size / _LONGEST_STEP), size
+
+
+def solve(columns: Any, vector: Any) -> Any:
+    """By Cramer's rule, which compiles far faster than a call to LAPACK."""
+    inverse, determinant = cofactor(columns)
+    return (inverse * vector[None]).sum(axis=1) / determinant
 
 
 def _principal_axes(state: Loading) -> Float[Array, "3 3"]:
@@ -292,23 +317,16 @@ def _newton(function: Callable, logs: Array) -> tuple[Array, tuple[Array, ...]]:
 
     def improve(carry: tuple) -> tuple:
         values, slopes = traced(carry[0])
-        step = _solve(slopes[0], values[0])
-        size = jnp.max(jnp.abs(step))
-        return carry[0] - step / jnp.maximum(1.0, size / _LONGEST_STEP), slopes, size, carry[3] + 1
+        step, size = limited(solve(slopes[0], values[0]))
+        return carry[0] - step, slopes, size, carry[3] + 1
 
     traced = jax.jit(slopes_at)
     # If all that is carried follows from `logs`, vmap traces the loop once, and not thrice.
     zero = 0 * logs[0]
     slopes = jax.tree.map(lambda like: jnp.full(like.shape, zero), traced.eval_shape(logs)[1])
     logs, slopes, size, _ = jax.lax.while_loop(
-        lambda carry: (carry[2] > _SETTLED) & (carry[3] < _MAX_ITERATIONS),
+        lambda carry: (carry[2] > SETTLED) & (carry[3] < MAX_ITERATIONS),
         improve,
         (logs, slopes, zero + 1, zero),
     )
-    return jnp.where(size <= _SETTLED, logs, jnp.nan), slopes
-
-
-def _solve(columns: Float[Array, "3 3"], vector: Float[Array, "3"]) -> Float[Array, "3"]:
-    """By Cramer's rule, which compiles far faster than a call to LAPACK."""
-    inverse, determinant = cofactor(columns)
-    return jnp.sum(inverse * vector[None], axis=1) / determinant
+    return jnp.where(size <= SETTLED, logs, jnp.nan), slopes

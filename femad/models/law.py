@@ -288,7 +288,11 @@ def has_history(law: AbstractLaw) -> bool:
 
 def compliance_of(law: AbstractLaw, modulus: Scalar) -> Scalar:
     """`modulus` over the bulk modulus: zero if incompressible, and finite for a foam with none."""
-    return jnp.zeros(()) if law._bulk is None else modulus / (law._bulk + _SOFTEST * modulus)
+    return jnp.zeros(()) if law._bulk is None else softness(law._bulk, modulus)
+
+
+def softness(bulk: Any, modulus: Any) -> Any:
+    return modulus / (bulk + _SOFTEST * modulus)
 
 
 Model = AbstractLaw | Mapping[str, AbstractLaw]

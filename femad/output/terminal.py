@@ -106,9 +106,8 @@ def show_recovery(
     for name, law in truth.items():
         stretch = round(ranges[name]["uniaxial"], 2)
         for kind, shown in (("true", law), ("recovered", learned[name])):
-            stress = StressTable(shown, [Test("uniaxial", np.array([stretch]))])(flatten(shown))[0][
-                0
-            ][0]
+            pulled = StressTable(shown, [Test("uniaxial", np.array([stretch]))])
+            stress = pulled.stresses(flatten(shown))[0].item()
             rows.append(
                 [
                     name,

@@ -6,37 +6,17 @@ that stress's Jacobian is therefore all that a solve can tell, however many weig
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Float
 
-from femad._compile import Program
+from femad.learn.accelerators.stresses import SEARCH, Samples, bulk_modulus, projected_stress
 from femad.models import parameters
-from femad.models.features import Kinematics
 from femad.models.law import AbstractLaw, has_history
 from femad.models.parameters import Mask, Vector
-from femad.models.response import Response
-from femad.models.tensors import IDENTITY, product, times, transpose
-
-Deformations = Float[np.ndarray, "samples 3 3"]
 
 # A direction counts if it changes the stress by this much of what the strongest does.
 FAINTEST = 1e-4
-SEARCH = 2000  # about so many laws are evaluated in training and discovery
 _LARGEST_UNIT = 30.0  # of a parameter that isn't a weight, in its own size
-
-
-class Samples(NamedTuple):
-    """Some points of a material, followed in time. An elastic law needs only one step."""
-
-    deformations: Float[np.ndarray, "steps points 3 3"]
-    intervals: Float[np.ndarray, " steps"]
-    is_first: Bool[np.ndarray, " steps"]
-
-    @classmethod
-    def timeless(cls, deformations: Deformations) -> "Samples":
-        return cls(deformations[None], np.zeros(1), np.ones(1, bool))
 
 
 class Sampler:
@@ -48,21 +28,31 @@ class Sampler:
         if principal:
             stretches = np.linalg.svd(samples.deformations, compute_uv=False)
             samples = samples._replace(deformations=stretches[..., None] * np.eye(3))
-        self.law, self.width = law, 3 if principal else 6
-        self._run = _sampled_stress.bound(law, samples, in_time, principal, calls=calls)
+        rows, columns = np.diag_indices(3) if principal else np.triu_indices(3)
+        units = np.eye(3)[rows, :, None] * np.eye(3)[columns, None]
+        units -= (law._bulk is None) * (rows == columns)[:, None, None] * np.eye(3) / 3
+        directions = units @ samples.deformations[:, :, None]
+        self.law, self.width, self._bulk = law, len(units), bulk_modulus(law)
+        self._stress = projected_stress(law, samples, directions, in_time, calls)
 
-    def __call__(
-        self, values: Vector
-    ) -> tuple[np.ndarray, Float[np.ndarray, "stresses parameters"]]:
-        both = np.asarray(self._run(values)[0])
-        return both[:, 0], both[:, 1:]
+    def __call__(self, values: Vector, wanted: Mask) -> Float[np.ndarray, "1+wanted stresses"]:
+        """The stresses, and below them their slopes by the wanted parameters."""
+        stress = self._stress(values, wanted)
+        last = np.zeros((len(stress), self.width))
+        if self.law._bulk is not None:
+            last[:, :1] = self._bulk(values, wanted)
+        return np.concatenate([stress, last], axis=1)
+
+    def stress(self, values: Vector) -> Float[np.ndarray, " stresses"]:
+        return self(values, np.zeros(len(values), bool))[0]
 
     def sizes(self, stress: np.ndarray) -> Float[np.ndarray, " samples"]:
         return np.linalg.norm(stress.reshape(-1, self.width), axis=1)
 
     def relative(self, values: Vector) -> tuple[np.ndarray, ...]:
         """The stress and its Jacobian, weighted so that each sample counts relatively."""
-        stress, jacobian = self(values)
+        both = self(values, np.ones(len(values), bool))
+        stress, jacobian = both[0], both[1:].T
         sizes = self.sizes(stress)
         weights = np.repeat(1 / np.hypot(sizes, sizes[:-1].mean() / 2), self.width)
         weights[-self.width :] *= np.sqrt(len(sizes)) / 2  # the volume is a fifth of the whole
@@ -107,39 +97,3 @@ def natural_units(
     units = np.divide(1, effect, out=np.zeros_like(effect), where=effect > 1e-150)
     reasonable = _LARGEST_UNIT * np.where(layout.is_signed, np.maximum(sizes, 1.0), sizes)
     return np.where(layout.is_weight, units, np.minimum(units, reasonable))
-
-
-@Program
-def _sampled_stress(
-    law: AbstractLaw, samples: Samples, in_time: bool, principal: bool, values: Array
-) -> tuple[Array]:
-    rows, columns = np.diag_indices(3) if principal else np.triu_indices(3)
-
-    def along(values: Array, path: Float[Array, "steps 3 3"]) -> tuple[Array, Array]:
-        trial, F = parameters.unflatten(law, values), jnp.moveaxis(path, 0, 2)
-        motion = Kinematics(F, jnp.asarray(IDENTITY) if principal else None)
-        if in_time:
-            P = trial._along(motion, *samples[1:])  # pyright: ignore[reportArgumentType]
-        else:
-            P = Response(trial._parts(None, aligned=True), motion).stress()
-        tau = product(P, transpose(F))
-        tau -= (trial._bulk is None) * times(tau[0, 0] + tau[1, 1] + tau[2, 2], IDENTITY) / 3
-        components = tau[rows, columns].T
-        return components, components
-
-    def bulk(values: Array) -> Array:
-        modulus = parameters.unflatten(law, values)._bulk
-        return jnp.zeros(()) if modulus is None else modulus
-
-    F = samples.deformations
-    derivative = (jax.jacfwd if in_time else jax.jacrev)(along, has_aux=True)
-    paths = F.swapaxes(0, 1) if in_time else F.reshape(-1, 1, 3, 3)
-    jacobian, tau = jax.vmap(derivative, (None, 0))(values, paths)
-    last = (
-        jnp.zeros((len(rows), 1 + len(values)))
-        .at[0]
-        .set(jnp.append(*jax.value_and_grad(bulk)(values)))
-    )
-    return (
-        jnp.concatenate([jnp.column_stack([tau.ravel(), jacobian.reshape(tau.size, -1)]), last]),
-    )

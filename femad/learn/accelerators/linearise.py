@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from femad.learn.accelerators import samples, workers
-from femad.learn.accelerators.basis import FAINTEST, Basis, Sampler, Samples, basis
+from femad.learn.accelerators.basis import FAINTEST, Basis, Sampler, basis
 from femad.learn.accelerators.simulation import Path, Simulation
+from femad.learn.accelerators.stresses import Samples
 from femad.learn.accelerators.warm_starts import is_thread_safe, solve_all
 from femad.learn.experiments.base import Laws
 from femad.learn.objective import Objective

@@ -10,12 +10,14 @@ import copy
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float
 
 from femad._errors import SolveError
 from femad.learn.accelerators.linearise import bases_at, blocks_at, extras_in
 from femad.learn.accelerators.samples import PROBES, energies
 from femad.learn.objective import Evaluation, Objective
 from femad.learn.optimise import least_squares
+from femad.learn.space import rows_for
 from femad.models.law import Reach
 from femad.models.parameters import Mask, Vector
 
@@ -50,7 +52,8 @@ class ReducedModel:
             gradient = sum(block.gradients.sum(axis=(0, 1)) for block in blocks)
             roots = np.sqrt(np.maximum(curvatures, _ROUND_OFF * curvatures.max()))
             self.offset, root = gradient @ axes / roots, (axes * roots).T
-        residual, _ = objective.without_solves(at.values)
+        self._no_slopes = np.zeros(len(at.values), bool)
+        (residual,) = objective.without_solves(at.values, self._no_slopes)
         self.floor = max(at.loss - float(residual @ residual + self.offset @ self.offset) / 2, 0.0)
         ends = np.cumsum([len(basis.strengths) for basis in self.bases.values()], dtype=int)
         *roots, self.by_extras = np.split(root, ends, axis=1)
@@ -89,7 +92,7 @@ class ReducedModel:
         """`damping` is what a change of stress costs, relative to the change that shows most."""
         steps = steps or (_STEPS_WITH_SPECIMENS if self.objective.simulations else _STEPS)
         return least_squares.minimise(
-            lambda values: self.residual(values, damping),
+            lambda values, wanted: self.residual(values, damping, wanted),
             self.objective.space,
             values,
             free,
@@ -99,19 +102,19 @@ class ReducedModel:
         )
 
     def loss(self, values: Vector, damping: float | None = None) -> float:
-        residual, _ = self.residual(values, damping)
+        (residual,) = self.residual(values, damping, self._no_slopes)
         return self.floor + float(residual @ residual) / 2
 
     def losses(self, values: Vector) -> dict[str, float]:
         """The parts of `loss`, by each measurement's label."""
         losses = {
             k: float(residual @ residual) / 2
-            for k, (residual, _) in self.objective.curve_residuals(values).items()
+            for k, (residual,) in self.objective.curve_residuals(values, self._no_slopes).items()
         }
         changes = [
             basis.modes.T
             @ (
-                basis.sampler(values[self.objective.space.slices[name]])[0] * basis.weights
+                basis.sampler.stress(values[self.objective.space.slices[name]]) * basis.weights
                 - basis.reference
             )
             for name, basis in self.bases.items()
@@ -126,7 +129,7 @@ class ReducedModel:
         """The largest factor by which a material's stress at any sample rises or falls."""
         factor = 1.0
         for name, basis in self.bases.items():
-            stress = basis.sampler(values[self.objective.space.slices[name]])[0] * basis.weights
+            stress = basis.sampler.stress(values[self.objective.space.slices[name]]) * basis.weights
             old = basis.sampler.sizes(basis.reference)
             new, old = (
                 size + _SMALL_STRESS * old.mean() for size in (basis.sampler.sizes(stress), old)
@@ -134,28 +137,39 @@ class ReducedModel:
             factor = max(factor, np.max(new / old), np.max(old / new))
         return float(factor)
 
-    def residual(self, values: Vector, damping: float | None) -> tuple[np.ndarray, np.ndarray]:
-        parts, moved = [self.objective.without_solves(values)], (values - self.values)[self.extras]
-        misfit, slopes = (
-            self.offset + self.by_extras @ moved,
-            np.zeros((len(self.offset), len(values))),
-        )
-        slopes[:, self.extras] = self.by_extras
-        if damping is not None and self.extras:
-            rows = np.sqrt(damping) * np.diag(np.linalg.norm(slopes, axis=0))[self.extras]
-            parts.append((rows[:, self.extras] @ moved, rows))
+    def linearised(
+        self, values: Vector, damping: float | None, wanted: Mask | None = None
+    ) -> tuple[np.ndarray, Float[np.ndarray, "rows parameters"]]:
+        """The residuals and their Jacobian, which is zero but for the `wanted` parameters."""
+        wanted = ~self._no_slopes if wanted is None else wanted
+        both = self.residual(values, damping, wanted)
+        slopes = np.zeros((len(values), both.shape[1]))
+        slopes[wanted] = both[1:]
+        return both[0], slopes.T
+
+    def residual(
+        self, values: Vector, damping: float | None, wanted: Mask
+    ) -> Float[np.ndarray, "1+wanted rows"]:
+        """The residuals, and below them their slopes by the wanted parameters."""
+        parts = [self.objective.without_solves(values, wanted)]
+        if not self.blocks:
+            return parts[0]
+        misfit = np.zeros((len(parts[0]), len(self.offset)))
+        misfit[0] = self.offset
+        if self.extras:
+            moved = np.vstack([values - self.values, np.eye(len(values))[wanted]])[:, self.extras]
+            misfit += moved @ self.by_extras.T
+            if damping is not None:
+                parts.append(moved * np.sqrt(damping) * np.linalg.norm(self.by_extras, axis=0))
         for name, basis in self.bases.items():
             span = self.objective.space.slices[name]
-            change = np.column_stack(basis.sampler(values[span])) * basis.weights[:, None]
-            change[:, 0] -= basis.reference
-            seen = basis.modes.T @ change
-            misfit += self.roots[name] @ seen[:, 0]
-            slopes[:, span] = self.roots[name] @ seen[:, 1:]
+            change = basis.sampler(values[span], wanted[span]) * basis.weights
+            change[0] -= basis.reference
+            seen, rows = change @ basis.modes, rows_for(span, wanted)
+            misfit[rows] += seen @ self.roots[name].T
             if damping is not None:
                 # What the basis can't see is charged as if the data saw it plainly.
-                cost = self.stiffness[name] * (change - (1 - np.sqrt(damping)) * basis.modes @ seen)
-                rows = np.zeros((len(cost), len(values)))
-                rows[:, span] = cost[:, 1:]
-                parts.append((cost[:, 0], rows))
-        residuals, jacobians = zip(*parts, (misfit, slopes))
-        return np.concatenate(residuals), np.concatenate(jacobians)
+                change -= (1 - np.sqrt(damping)) * seen @ basis.modes.T
+                parts.append(np.zeros((len(misfit), change.shape[1])))
+                parts[-1][rows] = self.stiffness[name] * change
+        return np.concatenate([*parts, misfit], axis=1)

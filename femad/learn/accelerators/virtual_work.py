@@ -17,15 +17,16 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
 from femad.fem.mesh.mesh import phase_labels
-from femad.learn.accelerators.basis import Sampler, Samples
+from femad.learn.accelerators.basis import Sampler
 from femad.learn.accelerators.samples import SAMPLES
+from femad.learn.accelerators.stresses import Samples
 from femad.learn.experiments.base import materials_of
 from femad.learn.experiments.specimen import Specimen
 from femad.learn.observations import Displacements, Forces
-from femad.learn.space import Space
+from femad.learn.space import Space, rows_for
 from femad.learn.surface import patches
 from femad.models.law import Reach, has_history
-from femad.models.parameters import Vector
+from femad.models.parameters import Mask, Vector
 
 _NEIGHBOURS = 12  # DIC points to which a plane is fitted, for the gradient in a cell
 _FAR = 3.0  # times their usual distance: a cell with none nearer wasn't filmed
@@ -70,14 +71,14 @@ class VirtualWork:
             return None
         return cls(specimen, space, plate)
 
-    def __call__(self, values: Vector) -> tuple[np.ndarray, Float[np.ndarray, "rows parameters"]]:
-        """The imbalance relative to the measured forces' work, and its Jacobian."""
-        imbalance, jacobian = -self.measured, np.zeros((len(self.measured), len(values)))
+    def __call__(self, values: Vector, wanted: Mask) -> Float[np.ndarray, "1+wanted rows"]:
+        """The imbalance relative to the measured forces' work, and below it its slopes."""
+        both = np.zeros((1 + wanted.sum(), len(self.measured)))
+        both[0] = -self.measured
         for name, (sampler, matrix) in self.parts.items():
-            stress, slopes = sampler(values[span := self.space.slices[name]])
-            imbalance, jacobian[:, span] = imbalance + matrix @ stress, matrix @ slopes
-        size = np.linalg.norm(self.measured)
-        return imbalance / size, jacobian / size
+            span = self.space.slices[name]
+            both[rows_for(span, wanted)] += sampler(values[span], wanted[span]) @ matrix.T
+        return both / np.linalg.norm(self.measured)
 
 
 class _Plate(NamedTuple):

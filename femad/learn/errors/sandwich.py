@@ -36,9 +36,9 @@ def covariance_root(
     values, space = best.values, objective.space
     predictions, curves = (
         objective.predictions(values, best.states),
-        objective.curve_residuals(values),
+        objective.curve_residuals(values, np.ones(len(values), bool)),
     )
-    jacobians = {label: jacobian * units for label, (_, jacobian) in curves.items()}
+    jacobians = {label: both[1:].T * units for label, both in curves.items()}
     matrices, every = (
         {},
         [m for group in objective.measurements.values() for m in group if m.weight],
@@ -50,7 +50,7 @@ def covariance_root(
             slopes = objective.weightings[seen.label].slope(predictions[seen.label])
             jacobians[seen.label] = slopes.reshape(-1, 1) * block.slopes @ to_blocks
     matrices |= {label: rows.T @ rows for label, rows in jacobians.items()}
-    prior = objective.prior.linearised(values)[1] * units
+    prior = objective.prior.linearised(values, np.ones(len(values), bool))[1:].T * units
     prior = prior.T @ prior * (not (objective.loss.l1 or objective.loss.l2))
     matrix, noise, findings = sum(matrices.values(), prior), prior.copy(), []
     fitted = (values != 0) & space.trainable

@@ -51,7 +51,7 @@ def on_bounds(objective: Objective, at: Evaluation) -> list[Remark]:
     if not suspects.any():
         return []
     model = ReducedModel(objective, at)
-    residual, jacobian = model.residual(values, None)
+    residual, jacobian = model.linearised(values, None)
     jacobian = jacobian / (np.linalg.norm(jacobian, axis=0) + 1e-300)
     inner, terms, remarks = (
         jacobian[:, space.free & ~low & ~high],

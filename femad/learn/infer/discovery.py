@@ -241,7 +241,7 @@ class Search:
 
     def _weakest(self, choice: Choice) -> list[Kept]:
         """The sets with one term fewer that would lose least, by the linear model."""
-        jacobian = self.model.thinned.residual(choice.values, _DAMPING)[1]
+        jacobian = self.model.thinned.linearised(choice.values, _DAMPING, choice.free)[1]
 
         def cost(slot: Slot) -> float:
             others = jacobian[:, [s.weight for s in choice.kept if s != slot]]
@@ -263,9 +263,10 @@ class Search:
         open_slots = [slot for slot in self._open(kept) if self._is_allowed(kept | {slot})]
         free, promising, weights = self._freed(kept), {}, [slot.weight for slot in open_slots]
         either_sign, sign = self.space.is_signed[weights], self.space.sign[weights]
+        wanted = free | np.isin(np.arange(len(free)), weights)
         for values in self._variants(kept, base):
             with np.errstate(all="ignore"):
-                residual, jacobian = self.model.thinned.residual(values, _DAMPING)
+                residual, jacobian = self.model.thinned.linearised(values, _DAMPING, wanted)
                 columns = jacobian[:, weights]
                 if not np.isfinite(residual).all() or not np.isfinite(jacobian[:, free]).all():
                     continue

@@ -6,15 +6,12 @@ It is stable while its energy is convex in the logarithmic strains that keep the
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array
 
-from femad._compile import interpreted
+from femad.learn.accelerators.stresses import Samples, projected_stress
 from femad.models.coverage import TESTS, Range, is_outside, mode_invariants
-from femad.models.features import Kinematics
 from femad.models.homogeneous import Mode, deformations
 from femad.models.law import AbstractLaw
-from femad.models.response import Response
-from femad.models.tensors import IDENTITY
+from femad.models.parameters import flatten
 
 _FARTHEST, _POINTS = 6.0, 90  # stretches from its inverse to itself, in steps of 2 %
 _STEP = 1e-5
@@ -33,22 +30,24 @@ class Instability(NamedTuple):
 
 def instabilities(law: AbstractLaw) -> list[Instability]:
     """The first unstable state of each test, in tension and in compression."""
-    places = []
-    for mode in TESTS:
-        for end in (_FARTHEST, 1 / _FARTHEST)[: 1 + (mode != "pure-shear")]:
-            stretches = np.geomspace(1.0, end, _POINTS)
-            shifts = np.exp(_STEP * np.concatenate([_PLANE, -_PLANE]))
-            F = deformations(mode, stretches)[None] * shifts[:, None, None]
-            tau = np.asarray(_kirchhoff(law, F.reshape(-1, 3, 3))[0]).reshape(2, 2, _POINTS, 3)
-            with np.errstate(all="ignore"):
-                H = (tau[0] - tau[1]) @ _PLANE.T
-                H = H / np.abs(H).max(axis=(0, 2), keepdims=True)
-                lowest = (H[0, :, 0] + H[1, :, 1]) / 2 - np.hypot(
-                    (H[0, :, 0] - H[1, :, 1]) / 2, H[0, :, 1]
-                )
-            if (unstable := lowest < _NEGATIVE).any():
-                places.append(Instability(mode, float(stretches[np.argmax(unstable)])))
-    return places
+    ends = {mode: (_FARTHEST, 1 / _FARTHEST)[: 1 + (mode != "pure-shear")] for mode in TESTS}
+    paths = [(mode, np.geomspace(1.0, end, _POINTS)) for mode in TESTS for end in ends[mode]]
+    shifts = np.exp(_STEP * np.concatenate([_PLANE, -_PLANE]))
+    F = np.concatenate([deformations(*path) for path in paths])[None] * shifts[:, None, None]  # pyright: ignore[reportArgumentType]
+    # The Kirchhoff stress in the plane of the strains that keep the volume.
+    samples, values = Samples.timeless(F.reshape(-1, 3, 3)), flatten(law)
+    directions = samples.deformations[:, :, None] * _PLANE[:, None]
+    tau = projected_stress(law, samples, directions, False, 1)(values, np.zeros(len(values), bool))
+    with np.errstate(all="ignore"):
+        H = np.subtract(*tau.reshape(2, 2, -1, 2))
+        H = H / np.abs(H).max(axis=(0, 2), keepdims=True)
+        mean, half = (H[0, :, 0] + H[1, :, 1]) / 2, (H[0, :, 0] - H[1, :, 1]) / 2
+        is_unstable = np.reshape(mean - np.hypot(half, H[0, :, 1]) < _NEGATIVE, (-1, _POINTS))
+    return [
+        Instability(mode, float(stretches[np.argmax(unstable)]))  # pyright: ignore[reportArgumentType]
+        for (mode, stretches), unstable in zip(paths, is_unstable)
+        if unstable.any()
+    ]
 
 
 def stable_range(law: AbstractLaw) -> tuple[float, float]:
@@ -64,10 +63,3 @@ def describe(unstable: list[Instability]) -> str:
         )
     places = ", ".join(f"{place.stretch:.2f} in the {place.mode} test" for place in unstable)
     return f"It is unstable beyond a stretch of {places}."
-
-
-@interpreted
-def _kirchhoff(law: AbstractLaw, F: Array) -> tuple[Array]:
-    motion = Kinematics(F.transpose(1, 2, 0), IDENTITY)
-    tau = Response(law._parts(None, True), motion).stress() * motion.F
-    return (tau[np.diag_indices(3)].T,)

@@ -13,8 +13,9 @@ from jaxtyping import ArrayLike, Float
 
 from femad._errors import InputError, suggest
 from femad.fem.step import State
-from femad.learn.accelerators.basis import Sampler, Samples, natural_units
+from femad.learn.accelerators.basis import Sampler, natural_units
 from femad.learn.accelerators.linearise import bases_at, blocks_at, extras_in
+from femad.learn.accelerators.stresses import Samples
 from femad.learn.accelerators.tables import StressTable
 from femad.learn.errors.repeats import Repeats, Scatter
 from femad.learn.errors.sandwich import covariance_root
@@ -123,7 +124,7 @@ class Uncertainty:
         # Towards zero the band is taken in the logarithm, where it can't change the sign.
         inner = stress * np.exp(-half / (np.abs(stress) + 1e-300))
         inner = stress - np.sign(stress) * half if mode == "biaxial" else inner
-        rivals = [table(values)[0][0] for values in self._spreads[material].rivals.T]
+        rivals = [table.stresses(values)[0] for values in self._spreads[material].rivals.T]
         spanned = np.stack([inner, stress + np.sign(stress) * half, *rivals])
         return np.fmin.reduce(spanned).reshape(given.shape), np.fmax.reduce(spanned).reshape(
             given.shape

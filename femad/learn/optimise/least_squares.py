@@ -4,12 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
-from scipy import linalg
+from scipy.linalg.lapack import dgesv  # pyright: ignore[reportAttributeAccessIssue]
 
 from femad.learn.space import Space
 from femad.models.parameters import Mask, Vector
 
-Residual = Callable[[Vector], tuple[np.ndarray, Float[np.ndarray, "rows parameters"]]]
+Residual = Callable[[Vector, Mask], Float[np.ndarray, "1+free rows"]]
+"""The residuals, and below them their slopes by the free parameters."""
 
 # Columns are scaled to the norm one, so the least damping is round-off, and the most stops a step.
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-13, 1e8
@@ -20,6 +21,7 @@ _HOPELESS = 1e-3  # of the tolerance: a step that promises less is round-off
 _MOST_BOUNDS = 12  # met in one step; the next step meets the rest
 
 
+@np.errstate(all="ignore")
 def minimise(
     residual: Residual,
     space: Space,
@@ -37,39 +39,39 @@ def minimise(
     """
     linear = (space.is_weight | space.is_signed)[free]
     is_modulus, is_weight = space.is_modulus[free], space.is_weight[free]
-    bounds = np.stack([space.lower[free], space.upper[free]])
+    lower, upper, logarithmic = space.lower[free], space.upper[free], ~linear
 
-    def evaluate(values: Vector) -> tuple[float, np.ndarray, np.ndarray]:
-        with np.errstate(all="ignore"):
-            r, J = residual(values)
-            usable = np.isfinite(r @ r) and np.isfinite(np.sum(J[:, free] ** 2))
-            return floor + float(r @ r) / 2 if usable else np.inf, r, J
+    def evaluate(values: Vector) -> tuple[float, np.ndarray]:
+        """The cost, and the products of the residuals and their slopes with each other."""
+        both = residual(values, free)
+        products = both @ both.T
+        return floor + float(products[0, 0]) / 2 if np.isfinite(
+            products.trace()
+        ) else np.inf, products
 
-    cost, r, J = evaluate(values)
-    damping, recent = _FIRST_DAMPING, [np.inf] * _PATIENCE
+    cost, products = evaluate(values)
+    damping, recent, identity = _FIRST_DAMPING, [np.inf] * _PATIENCE, np.eye(len(linear))
     for _ in range(steps if np.isfinite(cost) and free.any() else 0):
         current = values[free]
-        J = J[:, free] * np.where(linear, 1.0, current)
-        effect = np.linalg.norm(J, axis=0)
-        whole = np.linalg.norm(J[:, is_modulus] @ np.abs(current[is_modulus])) or effect.max()
+        H, rates = products[1:, 1:], np.where(linear, 1.0, current)
+        effect, moduli = np.sqrt(H.diagonal()) * abs(rates), abs(current) * rates * is_modulus
+        whole = np.sqrt(abs(moduli @ H @ moduli)) or effect.max()
         units = 1 / np.maximum(effect, np.where(is_weight, 1e-150, _LEAST_EFFECT * whole + 1e-150))
-        J = J * units
-        H, g = J.T @ J, J.T @ r
-        with np.errstate(all="ignore"):
-            to_bounds = np.where(linear, bounds - current, np.log(np.abs(bounds / current))) / units
+        rates *= units
+        H, g = H * rates * rates[:, None], products[0, 1:] * rates
+        to_lower, to_upper = (
+            _distance(current, end, logarithmic) / units for end in (lower, upper)
+        )
         # A shape changes by at most one, or by a factor of e, in each step.
         longest = np.where(is_weight, np.inf, 1 / units)
-        lowest, highest = np.clip(
-            np.sort(np.where(np.isnan(to_bounds), 0, to_bounds), axis=0), -longest, longest
-        )
+        lowest = np.maximum(np.minimum(to_lower, to_upper), -longest)
+        highest = np.minimum(np.maximum(to_lower, to_upper), longest)
         while damping < _MOST_DAMPING:
-            step = _bounded_step(H + damping * np.eye(len(g)), g, lowest, highest)
-            trial = values.copy()
-            change = step * units
-            moved = np.where(
-                linear, current + change, current * np.exp(np.where(linear, 0, change))
-            )
-            trial[free] = np.select(list(step == to_bounds), list(bounds), np.clip(moved, *bounds))
+            step = _bounded_step(H + damping * identity, g, lowest, highest)
+            trial, change = values.copy(), step * units
+            moved = np.where(linear, current + change, current * np.exp(change))
+            moved = np.where(step == to_upper, upper, np.minimum(np.maximum(moved, lower), upper))
+            trial[free] = np.where(step == to_lower, lower, moved)
             outcome = evaluate(trial)
             if outcome[0] < cost:
                 gain = (cost - outcome[0]) / max(-(g @ step + step @ H @ step / 2), 1e-300)
@@ -81,10 +83,14 @@ def minimise(
         else:
             break
         recent.append(cost)
-        values, (cost, r, J) = trial, outcome
+        values, (cost, products) = trial, outcome
         if recent[-_PATIENCE] - cost < rtol * cost:
             break
     return values, cost
+
+
+def _distance(current: Vector, end: Vector, logarithmic: Mask) -> Vector:
+    return np.where(logarithmic & (current != end), np.log(abs(end / current)), end - current)
 
 
 def _next_damping(gain: float) -> float:
@@ -98,16 +104,15 @@ def _bounded_step(
     """Descend on the quadratic model, holding each unknown at the first bound that it meets."""
     step, held = np.zeros(len(g)), ((lowest == 0) & (g >= 0)) | ((highest == 0) & (g <= 0))
     for _ in range(_MOST_BOUNDS):
-        rest = ~held
+        if not len(rest := np.flatnonzero(~held)):
+            break
         direction = np.zeros(len(g))
-        factors = linalg.lu_factor(H[np.ix_(rest, rest)], check_finite=False)
-        direction[rest] = -linalg.lu_solve(factors, (g + H @ step)[rest], check_finite=False)
+        direction[rest] = -dgesv(H[rest[:, None], rest], (g + H @ step)[rest])[2]
         bound = np.where(direction < 0, lowest, highest)
-        with np.errstate(all="ignore"):
-            room = np.where(direction != 0, (bound - step) / direction, np.inf)
+        room = np.where(direction != 0, (bound - step) / direction, np.inf)
         length = min(1.0, room.min())
         met = room <= length
         step, held = np.where(met, bound, step + length * direction), held | met
-        if length == 1 or held.all():
+        if length == 1:
             break
     return step

@@ -1,6 +1,7 @@
 """Laws that remember: relaxation, and softening after the first loading."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -114,11 +115,7 @@ class Relaxing(AbstractWrapper):
         )
 
     def _factors(self, interval: Scalar) -> tuple[Array, Array]:
-        """What is left after a step of an old overstress, and of one built up evenly in it."""
-        z = interval / self.times
-        brief = z < 1e-5
-        built = jnp.where(brief, 1 - z / 2 + z**2 / 6, -jnp.expm1(-z) / jnp.where(brief, 1.0, z))
-        return jnp.exp(-z)[:, None, None], built[:, None, None]
+        return fading((interval / self.times)[:, None, None])
 
     def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]:
         if past is None:
@@ -173,6 +170,14 @@ class Relaxing(AbstractWrapper):
         weights = np.full(len(times), max(float(np.mean(self.weights)), 0.1))
         inner = super()._restarted(reach, steepness)
         return eqx.tree_at(lambda law: (law.weights, law.times), inner, (weights, times))
+
+
+def fading(z: Any) -> tuple[Any, Any]:
+    """What is left of an old overstress, and of one that is built up evenly, after a step of `z`
+    relaxation times."""
+    xp, brief = namespace(z), z < 1e-5
+    built = xp.where(brief, 1 - z / 2 + z**2 / 6, -xp.expm1(-z) / xp.where(brief, 1.0, z))
+    return xp.exp(-z), built
 
 
 def _pulled_back(stress: Tensor, motion: Kinematics) -> Float[Array, "6 points"]:

@@ -70,7 +70,8 @@ class LibraryCANN(AbstractSumLaw):
         bulk_modulus: ScalarLike | None = None,
     ):
         if weights is None:
-            weights = positive(modulus, "modulus") * np.eye(8)[0] / 2
+            modulus = positive(modulus, "modulus")
+            weights = namespace(modulus).asarray(modulus) * np.eye(8)[0] / 2
         self.weights = shaped(weights, (8,), 0.0, "weights")
         self.rates = shaped(rates, (4,), white_box.RATES, "rates")
         self.root = shaped(root, (), 0.0, "root")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, ScalarLike
 
-from femad._arrays import as_float64, is_traced
+from femad._arrays import as_float64, is_traced, namespace
 from femad._errors import InputError
 from femad.models.features import PAIRS, Principal, Volume
 from femad.models.law import (
@@ -93,7 +93,10 @@ def vectors(**given: Numbers) -> list[Vector]:
             f"{' and '.join(given)} must each list one number for each term, but have the "
             f"shapes {[array.shape for array in arrays]}."
         )
-    return [array if array.ndim else array[None] for array in arrays]
+    return [
+        as_float64(namespace(array).asarray(array).ravel(), name)
+        for name, array in zip(given, arrays)
+    ]
 
 
 def powers(mu: Vector, alpha: Vector, stretches: Float[Array, "3"]) -> Scalar:

@@ -33,7 +33,7 @@ def overview(results: Results) -> Figures:
         highest = 0.0
         for (mode, end), colour in zip(ends.items(), PALETTE):
             stretches = np.linspace(1, end, 33)
-            stress = StressTable(law, [Test(mode, stretches)])(parameters.flatten(law))[0][0]
+            stress = StressTable(law, [Test(mode, stretches)]).stresses(parameters.flatten(law))[0]
             inside, highest = stretches <= 1.001 * limits[mode], np.nanmax([highest, *stress])
             axes.plot(stretches, stress, ":", color=colour)
             axes.plot(stretches[inside], stress[inside], color=colour, label=mode)

@@ -1,0 +1,266 @@
+"""A small JAX function as a graph of scalar operations, with its exact derivatives.
+
+JAX takes about a second to trace a derivative of a law's stress, and XLA two more to compile it.
+A formula is traced once, with no derivative. Its slopes follow in milliseconds, its variables may
+be arrays of any shape, and a term whose weight is zero drops out of it.
+"""
+
+import itertools
+import math
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+
+from femad._interpreter import rules
+from femad._interpreter.scalars import NoFormula, on_scalars
+
+_MOST_OPERATIONS = 5000  # a dense network has more, and is quicker as products of matrices
+_serials = itertools.count()
+
+
+class Formula:
+    """A variable, or an operation on other formulas and on numbers. Equal ones are one object."""
+
+    __slots__ = "_users", "_without", "arguments", "name", "serial", "variables"
+
+    def __init__(self, name: str, arguments: tuple, variables: int):
+        self.name, self.arguments, self.serial = name, arguments, next(_serials)
+        self.variables = variables  # a bit for each one on which it depends
+        self._users: dict[tuple, Formula] = {}
+        self._without: dict[int, Any] = {}  # by the variables that are zero
+
+    def __add__(self, other: Any) -> Any:
+        return apply("add", self, other)
+
+    def __mul__(self, other: Any) -> Any:
+        return apply("mul", self, other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __sub__(self, other: Any) -> Any:
+        return apply("sub", self, other)
+
+    def __rsub__(self, other: Any) -> Any:
+        return apply("sub", other, self)
+
+    def __truediv__(self, other: Any) -> Any:
+        return apply("div", self, other)
+
+    def __rtruediv__(self, other: Any) -> Any:
+        return apply("div", other, self)
+
+    def __pow__(self, exponent: int) -> Any:
+        return math.prod([self] * exponent) if exponent >= 0 else 1 / self**-exponent
+
+
+Scalar = Formula | float
+
+
+def variables(*shapes: tuple[int, ...]) -> list[Any]:
+    """Arrays of new variables. A formula may hold only those of one call."""
+    bits = (1 << index for index in itertools.count())
+    flat = ([Formula("", (), next(bits)) for _ in range(math.prod(shape))] for shape in shapes)
+    return [np.array(each, object).reshape(shape) for each, shape in zip(flat, shapes)]
+
+
+def _select(which: Any, no: Any, yes: Any) -> Any:
+    return np.where(which, yes, no) if type(which) is np.ndarray else yes if which else no
+
+
+def _share(result: Scalar, one: Scalar, other: Scalar) -> Scalar:
+    """Of a maximum's slope. At a tie JAX gives each side half."""
+    tied = apply("select_n", apply("eq", other, result), 1.0, 0.5)
+    return apply("select_n", apply("eq", one, result), 0.0, tied)
+
+
+def _by_exponent(y: Scalar, a: Scalar) -> Scalar:
+    return y * apply("log", apply("select_n", apply("eq", a, 0.0), a, 1.0))
+
+
+# For each operation, from its result and its arguments to its slope by each of those.
+_PARTIALS: dict[str, Callable[..., tuple]] = {
+    "add": lambda y, a, b: (1.0, 1.0),
+    "sub": lambda y, a, b: (1.0, -1.0),
+    "mul": lambda y, a, b: (b, a),
+    "div": lambda y, a, b: (apply("div", 1.0, b), apply("div", -1.0, b) * y),
+    "pow": lambda y, a, b: (b * apply("pow", a, b - 1), _by_exponent(y, a)),
+    "abs": lambda y, a: (apply("select_n", apply("ge", a, 0.0), -1.0, 1.0),),
+    "exp": lambda y, a: (y,),
+    "expm1": lambda y, a: (y + 1,),
+    "log": lambda y, a: (1 / a,),
+    "log1p": lambda y, a: (1 / (a + 1),),
+    "sqrt": lambda y, a: (0.5 / y,),
+    "cbrt": lambda y, a: (1 / (3 * y * y),),
+    "sin": lambda y, a: (apply("cos", a),),
+    "cos": lambda y, a: (-1 * apply("sin", a),),
+    "sinh": lambda y, a: (apply("cosh", a),),
+    "cosh": lambda y, a: (apply("sinh", a),),
+    "tanh": lambda y, a: (1 - y * y,),
+    **dict.fromkeys(("max", "min"), lambda y, a, b: (_share(y, a, b), _share(y, b, a))),
+    **dict.fromkeys(("eq", "ne", "lt", "le", "gt", "ge", "stop_gradient"), lambda *_: ()),
+}
+_FUNCTIONS = rules.ELEMENTWISE | {
+    "add": operator.add,
+    "div": operator.truediv,
+    "abs": abs,
+    "select_n": _select,
+    "stop_gradient": lambda x: x,
+}
+_ALIASES: dict[str, Callable] = {
+    "add_any": operator.add,
+    "neg": lambda x: -1 * x,
+    "square": lambda x: x * x,
+    "copy": lambda x: x,
+}
+
+
+def apply(name: str, *arguments: Any) -> Any:
+    """The operation as a formula, or as a number if nothing in it varies."""
+    if name in ("add", "mul"):
+        a, b = arguments
+        if type(a) is Formula and (type(b) is not Formula or b.serial < a.serial):
+            a, b = arguments = b, a
+        if a == (name == "mul"):
+            return b
+        if a == 0:
+            return 0.0
+    elif name in ("sub", "div"):
+        a, b = arguments
+        if b == (name == "div") or (a == 0 and name == "div"):
+            return a
+    elif name == "select_n" and (type(arguments[0]) is not Formula or arguments[1] == arguments[2]):
+        return arguments[2 if arguments[0] else 1]
+    newest, bits = None, 0
+    for argument in arguments:
+        if type(argument) is Formula:
+            bits |= argument.variables
+            newest = argument if newest is None or argument.serial > newest.serial else newest
+    if newest is None:
+        with np.errstate(all="ignore"):
+            return float(_FUNCTIONS[name](*map(np.float64, arguments)))
+    key = name, *arguments
+    return newest._users.get(key) or newest._users.setdefault(key, Formula(name, arguments, bits))
+
+
+def formulas_of(traced: ClosedJaxpr, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Its results for these arrays of formulas. Raises `NoFormula` where JAX must do the work."""
+    budget = _MOST_OPERATIONS
+
+    def operation(equation: Any) -> Callable | None:
+        nonlocal budget
+        name, result = equation.primitive.name, equation.outvars[0].aval
+        is_choice = name == "select_n" and len(equation.invars) == 3
+        if name in _PARTIALS or is_choice or name == "dot_general":
+            budget -= max(atom.aval.size for atom in (*equation.invars, *equation.outvars))
+        # A derivative that its author wrote by hand may differ from that of its formula.
+        if budget < 0 or name.startswith("custom") or result.dtype not in (float, bool):
+            raise NoFormula(name)
+        if name in _PARTIALS or is_choice:
+            return lambda *arguments: apply(name, *arguments)
+        is_same = name == "convert_element_type" and result.dtype == equation.invars[0].aval.dtype
+        return _ALIASES.get("copy" if is_same else name)
+
+    return on_scalars(traced, inputs, operation)
+
+
+def _in_order(roots: Iterable[Any], is_open: Callable[[Formula], Any]) -> list[Formula]:
+    """All that the roots need through open formulas, each after its arguments."""
+    reached, waiting = set(), list(roots)
+    while waiting:
+        if (
+            type(formula := waiting.pop()) is Formula
+            and formula not in reached
+            and is_open(formula)
+        ):
+            reached.add(formula)
+            waiting += formula.arguments
+    return sorted(reached, key=operator.attrgetter("serial"))
+
+
+def slope(formula: Scalar, along: Mapping[Formula, Scalar]) -> Scalar:
+    """Its derivative as these variables move at these rates."""
+    moved, slopes = sum(variable.variables for variable in along), dict[Any, Any](along)
+    for each in _in_order([formula], lambda each: each.arguments and each.variables & moved):
+        rates = [slopes.get(argument, 0.0) for argument in each.arguments]
+        if each.name == "select_n":
+            slopes[each] = apply("select_n", each.arguments[0], *rates[1:])
+        elif each.name == "sub":
+            slopes[each] = rates[0] - rates[1]
+        elif any(rates):
+            partials = _PARTIALS[each.name](each, *each.arguments)
+            slopes[each] = sum(apply("mul", *pair) for pair in zip(partials, rates))
+    return slopes.get(formula, 0.0)
+
+
+def _without(formulas: Sequence[Scalar], zeros: int) -> list[Scalar]:
+    """With some variables set to zero."""
+
+    def known(each: Any) -> Any:
+        if type(each) is not Formula or not each.variables & zeros:
+            return each
+        return each._without.get(each.variables & zeros)
+
+    for each in _in_order(formulas, lambda each: known(each) is None):
+        simpler = apply(each.name, *map(known, each.arguments)) if each.arguments else 0.0
+        each._without[each.variables & zeros] = simpler
+    return list(map(known, formulas))
+
+
+class Evaluator:
+    """Formulas as functions of the `inputs`. What the `known` ones settle is done once."""
+
+    def __init__(self, known: Mapping[Formula, Any], inputs: Sequence[Formula]):
+        self._values, self._inputs = dict[Any, Any](known), inputs
+        self._zeros = sum(each.variables for each, value in known.items() if not np.any(value))
+        self._bits = [each.variables for each in inputs]
+        self._plans: dict[tuple, Callable] = {}
+
+    def __call__(self, formulas: tuple[Scalar, ...], inputs: Sequence[Any]) -> list[Any]:
+        """Each input is a NumPy scalar or an array, and each result too."""
+        pairs = zip(self._bits, inputs, strict=True)
+        zeros = sum([bit for bit, value in pairs if type(value) is np.float64 and not value])
+        with np.errstate(all="ignore"):
+            if (formulas, zeros) not in self._plans:
+                self._plans[formulas, zeros] = self._plan(_without(formulas, zeros | self._zeros))
+            return self._plans[formulas, zeros](inputs)
+
+    def _plan(self, formulas: Sequence[Scalar]) -> Callable:
+        varying, values, calls = sum(self._bits), self._values, []
+        for each in _in_order(formulas, lambda each: each.arguments and each not in values):
+            if each.variables & varying:
+                calls.append(each)
+            else:
+                values[each] = _FUNCTIONS[each.name](*(values.get(a, a) for a in each.arguments))
+        slots = dict[Any, int](zip(self._inputs, itertools.count()))
+        memory: list[Any] = [None] * len(slots)
+
+        def slot(each: Scalar) -> int:
+            if each not in slots:
+                slots[each] = len(memory)
+                memory.append(values.get(each, each))
+            return slots[each]
+
+        # A result takes the place of one that is no longer needed, so the arrays stay in the cache.
+        last_user = {argument: each for each in calls for argument in each.arguments}
+        transient, spare, steps = set(calls) - set(formulas), [], []
+        for each in calls:
+            arguments = tuple(map(slot, each.arguments))
+            spare += [
+                slots[a] for a in transient.intersection(each.arguments) if last_user[a] is each
+            ]
+            if spare:
+                slots[each] = spare.pop()
+            steps.append((_FUNCTIONS[each.name], arguments, slot(each)))
+        results = list(map(slot, formulas))
+
+        def run(inputs: Sequence[Any]) -> list[Any]:
+            current = [*inputs, *memory[len(inputs) :]]
+            read = current.__getitem__
+            for function, arguments, result in steps:
+                current[result] = function(*map(read, arguments))
+            return list(map(read, results))
+
+        return run
