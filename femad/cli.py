@@ -14,6 +14,7 @@ from typing import Annotated, Literal
 import typer
 
 from femad._errors import FemadError
+from femad.output.report.drawing import start_painters
 
 _OBJECTS_A_COLLECTION = 100_000  # importing and tracing make millions, and hardly any cycles
 # glibc's `M_TRIM_THRESHOLD`, `M_TOP_PAD` and `M_MMAP_THRESHOLD`, in bytes. By default it hands each
@@ -41,7 +42,7 @@ StoredLaws = Annotated[
 @app.command()
 def demo(out: NewOut = None, overwrite: Overwrite = False) -> None:
     """Simulate a two-phase plate, fit it and report. Needs no files."""
-    _commands().demo(out, overwrite=overwrite)
+    _commands(draws=True).demo(out, overwrite=overwrite)
 
 
 @app.command()
@@ -75,7 +76,7 @@ def fit(
         import jax
 
         jax.distributed.initialize(*cluster)
-    _commands().fit(
+    _commands(draws=True).fit(
         study, out, resume=resume, overwrite=overwrite, terms=terms, model=model, figures=figures
     )
 
@@ -89,7 +90,7 @@ def predict(
     figures: Figures = None,
 ) -> None:
     """Write the same outputs as fit, from stored laws. The tests need no measured load."""
-    _commands().predict(study, model, out, overwrite=overwrite, figures=figures)
+    _commands(draws=True).predict(study, model, out, overwrite=overwrite, figures=figures)
 
 
 @app.command()
@@ -103,7 +104,7 @@ def compare(
     figures: Figures = None,
 ) -> None:
     """Fit several laws to one study, and rank them."""
-    _commands().compare(study, laws, out, overwrite=overwrite, figures=figures)
+    _commands(draws=True).compare(study, laws, out, overwrite=overwrite, figures=figures)
 
 
 @app.command()
@@ -160,7 +161,9 @@ def export(
     _commands().export(model, format, out, approximate=approximate, overwrite=overwrite)
 
 
-def _commands() -> ModuleType:
+def _commands(draws: bool = False) -> ModuleType:
+    if draws:
+        start_painters()
     from femad import commands
 
     return commands

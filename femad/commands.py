@@ -3,9 +3,7 @@
 What only some commands need is imported when they need it.
 """
 
-import importlib
 import os
-import threading
 import time
 import warnings
 from contextlib import nullcontext
@@ -80,8 +78,6 @@ def _train(study: Study, out: Path, resume: bool, options: dict[str, Any]) -> Fi
         saved = load_checkpoint(checkpoint, study)
     elif resume:
         say(f"{out} holds no checkpoint, so training starts from the beginning.")
-    # Matplotlib and SymPy load while training waits for the compiler.
-    threading.Thread(target=importlib.import_module, args=["femad.output.writing"]).start()
     with terminal.training_bar() as advance:
 
         def on_progress(progress: Progress) -> None:
@@ -175,7 +171,7 @@ def plan(
 
 
 def check(path: Path, out: Path | None) -> None:
-    from femad.output.report import canvas, preview
+    from femad.output.report import painter, preview
 
     study = read_study(path)
     terminal.show_study(study)
@@ -187,7 +183,7 @@ def check(path: Path, out: Path | None) -> None:
     labels = safe_names(experiment.name for experiment in study.experiments)
     for name, setup in study.setups.items():
         with atomic(out / f"{labels[name]}.check.png") as scratch:
-            scratch.write_bytes(canvas.png(preview.of(setup)))
+            scratch.write_bytes(painter.png(preview.of(setup)._steps, 110))
     say(f"Pictures of what was read are in {out}.")
 
 

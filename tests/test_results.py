@@ -102,7 +102,9 @@ def test_the_report_answers_first(out):
 @pytest.mark.parametrize("name", sorted({*new_laws(), *built_in_laws()} - {"grey-box"}))
 def test_every_law_is_typeset(name):
     written = textbook((built_in_laws() | new_laws())[name])
-    assert len(typeset(written.terms)) == len(written.terms) > 0
+    pictures = [str(picture) for _, picture in typeset(written.terms)]
+    assert len(pictures) == len(written.terms) > 0
+    assert all(picture.startswith("data:image/png;base64,iVBOR") for picture in pictures)
     assert len({each.name for each in written.parameters}) == len(written.parameters)
 
 

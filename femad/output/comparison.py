@@ -12,7 +12,8 @@ from femad.lab.study import Study
 from femad.output.records import records
 from femad.output.report.canvas import MEASURED, PALETTE, legend, literal, panel, save_figures
 from femad.output.report.charts import Figures
-from femad.output.report.html import embedded, filled
+from femad.output.report.drawing import Picture
+from femad.output.report.html import filled
 from femad.output.results import Results
 from femad.output.symbolic import formula
 from femad.output.tables import cell
@@ -39,7 +40,7 @@ def write_comparison(out: Path, study: Study, rivals: Sequence[Rival], figures: 
         title=study.path.name,
         headings=HEADINGS,
         rows=map(in_words, rivals),
-        images={name: embedded(figure, 110) for name, figure in drawn.items()},
+        images={name: Picture(figure, 110) for name, figure in drawn.items()},
         formulas={
             rival: {k: formula(law) for k, law in fit.laws.items()} for rival, fit in fits.items()
         },

@@ -15,7 +15,6 @@ from femad.models.law import bulk_modulus_of, shear_modulus_at_rest
 from femad.models.laws.wrapper import layers
 from femad.models.parameters import stiffer
 from femad.output.results import Results
-from femad.output.symbolic import fibres_in_use, formula
 
 FORMAT, VERSION = "femad-metrics", 1
 
@@ -37,6 +36,9 @@ COLUMNS = {
 
 def metrics(results: Results) -> dict[str, Any]:
     """Errors are fractions, and null where nothing was measured or a solve failed."""
+    # SymPy loads only now, while the pictures are being drawn.
+    from femad.output.symbolic import fibres_in_use, formula
+
     fit, bands = results.fit, results.bands
     content: dict[str, Any] = {
         "format": FORMAT,

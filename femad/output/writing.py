@@ -18,7 +18,7 @@ from femad.models.files import Stored, write_model
 from femad.output.folder import CHECKPOINT, MODEL, unused
 from femad.output.metrics import metrics
 from femad.output.report.canvas import save_figures
-from femad.output.report.page import figures_of, render
+from femad.output.report.page import figures_of, pictures_of, render
 from femad.output.results import Results
 from femad.output.tables import write_curves, write_parameters
 from femad.output.vtu import write_fields
@@ -32,6 +32,7 @@ def write_results(out: Path, results: Results, figures: str | None = None) -> di
     `figures` is the suffix of the files in which those are saved too.
     """
     with _scratch(out) as scratch:
+        pictures = pictures_of(results)
         content, spreads = metrics(results), dict(results.bands._spreads) if results.bands else {}
         spreads = {name: spread for name, spread in spreads.items() if name in results.laws}
         origin = {**_data_of(results), **results.origin} if results.fit else dict(results.origin)
@@ -44,7 +45,7 @@ def write_results(out: Path, results: Results, figures: str | None = None) -> di
         write_curves(scratch / "curves", results)
         with ThreadPoolExecutor(1) as aside:
             fields = aside.submit(write_fields, scratch / "fields", results)
-            write_text(scratch / "report.html", render(results, content))
+            write_text(scratch / "report.html", render(results, pictures, content))
             fields.result()
         if figures is not None:
             save_figures(scratch / "figures", figures_of(results), figures)

@@ -1,7 +1,6 @@
 """Spreading independent load steps over cores, devices and machines."""
 
 import io
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -9,6 +8,8 @@ from typing import TypeVar
 import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
+
+from femad._cores import cores
 
 T = TypeVar("T")
 Record = dict[str, np.ndarray]
@@ -44,8 +45,7 @@ def each(work: Callable[..., T], tasks: Sequence[tuple]) -> list[T]:
 
 
 def _cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MAX_THREADS)
+    return min(cores(), _MAX_THREADS)
 
 
 def _exchange(local: dict[int, list[Record]]) -> dict[int, list[Record]]:

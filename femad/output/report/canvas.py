@@ -1,18 +1,13 @@
 """What all figures share. None goes through pyplot, so none needs a screen."""
 
-import io
 import re
 import textwrap
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import matplotlib
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-
 from femad._files import atomic, one_line, safe_names
+from femad.output.report.sketch import Sketch, new_figure
 
 MEASURED, PREDICTED, WARNING = "#222222", "#0072b2", "#d55e00"
 PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442", "#777777")
@@ -35,8 +30,8 @@ def readable(label: str) -> str:
     )
 
 
-def panel(title: str, x: str, y: str) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(4.4, 3.3))
+def panel(title: str, x: str, y: str) -> tuple[Sketch, Sketch]:
+    figure = new_figure(figsize=(4.4, 3.3))
     figure.subplots_adjust(left=0.17, right=0.96, bottom=0.15, top=0.9)
     axes = figure.subplots()
     # Matplotlib takes a third of its time to place these itself.
@@ -49,28 +44,19 @@ def panel(title: str, x: str, y: str) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def colour_bar(figure: Figure, shown: Any, label: str) -> None:
+def colour_bar(figure: Sketch, shown: Any, label: str) -> None:
     figure.subplots_adjust(right=0.88)
     figure.colorbar(shown, ax=figure.axes[0], label=label).ax.tick_params(labelsize=8)
 
 
-def legend(axes: Axes, place: str = "upper left") -> None:
-    axes.legend(fontsize=8, frameon=False, loc=place)  # pyright: ignore[reportArgumentType]
+def legend(axes: Sketch, place: str = "upper left") -> None:
+    axes.legend(fontsize=8, frameon=False, loc=place)
 
 
-def png(figure: Figure, dpi: int = 110) -> bytes:
-    buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
-    return buffer.getvalue()
+def save_figures(folder: Path, figures: Mapping[str, Sketch], suffix: str) -> None:
+    from femad.output.report import painter
 
-
-def save_figures(folder: Path, figures: Mapping[str, Figure], suffix: str) -> None:
-    """As vectors, with fonts that a journal can embed."""
     names = safe_names(name.replace("/", "-").replace(": ", "-") for name in figures)
-    with matplotlib.rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        for name, figure in zip(names.values(), figures.values()):
-            with atomic(folder / f"{name}.{suffix}") as scratch:
-                figure.savefig(scratch, dpi=300, bbox_inches="tight")
+    for name, figure in zip(names.values(), figures.values()):
+        with atomic(folder / f"{name}.{suffix}") as scratch:
+            painter.save(figure._steps, scratch, dpi=300, bbox_inches="tight")

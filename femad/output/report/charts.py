@@ -3,17 +3,15 @@
 import itertools
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from femad.lab.records.stretch_path import PathStretches
 from femad.learn.fit import Fit
 from femad.output.records import Record, records
 from femad.output.report.canvas import MEASURED, PALETTE, PREDICTED, WARNING, legend, literal, panel
+from femad.output.report.sketch import Sketch
 from femad.output.results import Results
 
-Figures = dict[str, Figure]
+Figures = dict[str, Sketch]
 
 _MOST_LINES = 8  # that a legend tells apart
 
@@ -27,7 +25,7 @@ def training(fit: Fit, results: Results) -> Figures:
         axes.plot(losses, label=literal(words.get(name, name)))
     axes.plot([sum(losses.values()) for losses in fit.history], color=MEASURED, label="total")
     axes.set_yscale("log")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(axes.new("MaxNLocator", integer=True))
     legend(axes, "best")
     figures = {"loss": figure}
     if fit.candidates:
@@ -105,7 +103,7 @@ def overlays(results: Results) -> Figures:
     return figures
 
 
-def _of_path(title: str, seen: PathStretches, predicted: np.ndarray) -> Figure:
+def _of_path(title: str, seen: PathStretches, predicted: np.ndarray) -> Sketch:
     figure, axes = panel(title, "Distance along the path [mm]", "Largest stretch")
     along = np.linalg.norm(seen.points - seen.points[0], axis=1)
     gaps = np.flatnonzero(np.diff(along) > 4 * np.median(np.diff(along))) + 1
@@ -119,7 +117,7 @@ def _of_path(title: str, seen: PathStretches, predicted: np.ndarray) -> Figure:
     return figure
 
 
-def _against(axes: Axes, x: np.ndarray, record: Record, outside: np.ndarray) -> None:
+def _against(axes: Sketch, x: np.ndarray, record: Record, outside: np.ndarray) -> None:
     measured, predicted, band = record.measured, record.predicted, record.band
     order = record.order_along(x)
     if band is not None:
@@ -170,8 +168,8 @@ def error_distributions(results: Results) -> Figures:
                     showextrema=False,
                 )
         axes.set_xticks(
-            range(len(compared)),
-            map(literal, compared),
+            np.arange(len(compared)),
+            list(map(literal, compared)),
             rotation=90 * (len(compared) > 3),
             fontsize=8 if len(compared) < 9 else 6,
         )

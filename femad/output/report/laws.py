@@ -1,7 +1,6 @@
 """Charts of the laws themselves, and of what the experiments cover."""
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from femad.learn.accelerators.samples import time_span
 from femad.learn.accelerators.tables import StressTable
@@ -20,6 +19,7 @@ from femad.output.report.canvas import (
     readable,
 )
 from femad.output.report.charts import Figures
+from femad.output.report.sketch import Sketch
 from femad.output.results import Results
 
 
@@ -58,8 +58,8 @@ def curves(results: Results) -> Figures:
                 f"{name}: {mode}", "Stretch", "Nominal stress [MPa]"
             )
             stress, slopes = StressTable(law, [Test(mode, stretches)])(parameters.flatten(law))[0]
-            if law._bulk is None or law.bulk_modulus is not None:
-                _stack_terms(axes, law, stretches, slopes)
+            is_linear = law._bulk is None or law.bulk_modulus is not None
+            is_stacked = is_linear and _stack_terms(axes, law, stretches, slopes)
             axes.plot(stretches, stress, color=MEASURED)
             if bands and name in bands.parameters:
                 low, high = bands.stress_band(mode, stretches, name)
@@ -85,16 +85,19 @@ def curves(results: Results) -> Figures:
                 xlim=(1, stretches[-1]),
                 ylim=(0, 1.5 * min(finite.max(), 6 * np.median(finite)) or None),
             )
-            if axes.get_legend_handles_labels()[0]:
+            if is_stacked or limits or (bands and name in bands.parameters):
                 legend(axes)
     return figures
 
 
-def _stack_terms(axes: Axes, law: AbstractLaw, stretches: np.ndarray, slopes: np.ndarray) -> None:
-    """The stress is linear in the weights, so each term's share is its weight times its slope."""
+def _stack_terms(axes: Sketch, law: AbstractLaw, stretches: np.ndarray, slopes: np.ndarray) -> bool:
+    """The stress is linear in the weights, so each term's share is its weight times its slope.
+
+    Returns whether the law has such terms.
+    """
     shares = dict(zip(parameters.layout(law).names, (slopes * parameters.flatten(law)).T))
     present = [term for term in law._terms() if shares[term.weight].any()]
-    if present and law._terms()[0].is_matrix:
+    if has_terms := bool(present and law._terms()[0].is_matrix):
         labels = [readable(term.label) for term in present]
         axes.stackplot(
             stretches,
@@ -103,6 +106,7 @@ def _stack_terms(axes: Axes, law: AbstractLaw, stretches: np.ndarray, slopes: np
             colors=PALETTE,
             alpha=0.6,
         )
+    return has_terms
 
 
 def spectra(results: Results) -> Figures:

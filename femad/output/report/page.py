@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from femad._files import write_text
 from femad.lab.records.pairing import spread
@@ -18,18 +17,22 @@ from femad.models.textbook import textbook
 from femad.output.metrics import error_table, metrics
 from femad.output.report import charts, laws, specimens
 from femad.output.report.canvas import readable
-from femad.output.report.html import embedded, filled, typeset
+from femad.output.report.drawing import Picture
+from femad.output.report.html import filled, typeset
 from femad.output.report.maps import Maps
 from femad.output.report.methods import methods
 from femad.output.results import Results
 from femad.output.tables import rows_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MAPS_EACH, _MOST_MAPS = 4, 24  # each takes 0.2 s; ParaView shows every step
 
 
 def figures(
     fit: Fit | Mapping[str, Prediction], study: Study | None = None, *, step: int = -1
-) -> dict[str, Figure]:
+) -> "dict[str, Figure]":
     """The report's Matplotlib figures by name, with the maps at one load step.
 
     Args:
@@ -40,11 +43,13 @@ def figures(
     Returns:
         The figures, which need no screen.
     """
-    is_fit = isinstance(fit, Fit)
-    return figures_of(Results.of(fit, study) if is_fit else Results({}, fit, {}, study=study), step)
+    from femad.output.report.painter import painted
+
+    results = Results.of(fit, study) if isinstance(fit, Fit) else Results({}, fit, {}, study=study)
+    return {name: painted(sketch._steps) for name, sketch in figures_of(results, step).items()}
 
 
-def figures_of(results: Results, step: int = -1) -> dict[str, Figure]:
+def figures_of(results: Results, step: int = -1) -> charts.Figures:
     charted = {
         name: figure for section in _sections(results).values() for name, figure in section.items()
     }
@@ -62,24 +67,29 @@ def report(fit: Fit, path: str | PathLike[str], study: Study | None = None) -> N
         study: With its study, it also says what was read and assumed.
     """
     results = Results.of(fit, study)
-    write_text(Path(path), render(results, metrics(results)))
+    write_text(Path(path), render(results, pictures_of(results), metrics(results)))
 
 
-def render(results: Results, content: dict[str, Any]) -> str:
+def pictures_of(results: Results) -> dict[str, Any]:
+    """The page's pictures. They may be drawn elsewhere while other results are written."""
     maps = {}
     for name, comparison in results.comparisons.items():
         drawn = Maps(name, comparison)
         share = max(1, min(_MAPS_EACH, _MOST_MAPS // len(results.comparisons)))
         filmed = np.flatnonzero(np.isfinite(comparison.displacement.measured).any(axis=(1, 2)))
-        maps[name] = [embedded(drawn.at(step), 90) for step in filmed[spread(len(filmed), share)]]
+        maps[name] = [Picture(drawn.at(step), 90) for step in filmed[spread(len(filmed), share)]]
     sections = {
-        key: {name: embedded(figure, 110) for name, figure in section.items()}
+        key: {name: Picture(figure, 110) for name, figure in section.items()}
         for key, section in _sections(results).items()
     }
+    formulas = {name: typeset(textbook(law).terms) for name, law in results.laws.items()}
+    return {"maps": maps, "sections": sections, "formulas": formulas}
+
+
+def render(results: Results, pictures: dict[str, Any], content: dict[str, Any]) -> str:
     study, rows = results.study, list(rows_of(results))
     return filled(
         "page.html.jinja",
-        formulas={name: typeset(textbook(law).terms) for name, law in results.laws.items()},
         parameters={
             name: [row for row, _ in rows if row.material == name] for name in results.laws
         },
@@ -90,9 +100,8 @@ def render(results: Results, content: dict[str, Any]) -> str:
         table=error_table(content),
         worst=_worst(content),
         describe=describe,
-        sections=sections,
-        maps=maps,
         notes=study.notes if study else {},
+        **pictures,
     )
 
 

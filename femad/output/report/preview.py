@@ -1,10 +1,6 @@
 """What `femad check` draws: the study as it was read, before any solve."""
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
-from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 
 from femad.fem.mesh.mesh import phase_labels
 from femad.lab.records.history import Trace
@@ -15,10 +11,11 @@ from femad.learn.experiments.specimen import Specimen
 from femad.learn.observations import Forces
 from femad.learn.surface import front_quads
 from femad.output.report.canvas import MEASURED, PALETTE, PREDICTED, WARNING, legend, literal, panel
+from femad.output.report.sketch import Sketch, new_figure
 from femad.output.report.specimens import draw_solid, is_solid
 
 
-def of(setup: Setup) -> Figure:
+def of(setup: Setup) -> Sketch:
     specimen, dic = setup.experiment, setup.dic
     if isinstance(specimen, Curve):
         figure, axes = panel(f"{specimen.name}: {specimen.mode}", "", "")
@@ -26,9 +23,9 @@ def of(setup: Setup) -> Figure:
         return figure
     if is_solid(specimen):
         return _of_solid(setup, specimen)
-    figure = Figure(figsize=(13, 4.8), layout="constrained")
+    figure = new_figure(figsize=(13, 4.8), layout="constrained")
     figure.suptitle(literal(specimen.name))
-    shape, coverage, pairing = figure.subplots(1, 3)
+    shape, coverage, pairing = (figure.add_subplot(1, 3, place) for place in (1, 2, 3))
     points, (quads, cells) = np.asarray(specimen.mesh.points)[:, :2], front_quads(specimen.mesh)
     names, phases = np.unique(
         phase_labels(specimen.mesh, specimen.material or "mesh")[cells, 4].astype(str),
@@ -36,24 +33,31 @@ def of(setup: Setup) -> Figure:
     )
     tints = np.array([PALETTE[(index + 4) % len(PALETTE)] + "80" for index in range(len(names))])
     shape.add_collection(
-        PolyCollection(
-            list(points[quads]), facecolors=tints[phases], edgecolors="#00000060", linewidths=0.2
+        figure.new(
+            "PolyCollection",
+            points[quads],
+            facecolors=tints[phases].tolist(),
+            edgecolors="#00000060",
+            linewidths=0.2,
         )
     )
-    handles: list = [Patch(color=tint, label=literal(name)) for tint, name in zip(tints, names)]
+    handles: list = [
+        figure.new("Patch", color=tint, label=literal(name)) for tint, name in zip(tints, names)
+    ]
     for grip, colour in zip(setup.grips, 4 * (MEASURED, PALETTE[2], PALETTE[3])):
-        handles += shape.plot(
+        lines = shape.plot(
             *points[grip.nodes].T,
             "s",
             ms=3,
             color=colour,
             label=literal(f"{grip.name} ({grip.kind})"),
         )
+        handles.append(lines[0])
     figure.legend(handles=handles, loc="outside lower left", ncols=6, fontsize=9, frameon=False)
     shape.set(title="Mesh, phases and grips", xlabel="x [mm]", ylabel="y [mm]", aspect="equal")
 
     coverage.add_collection(
-        PolyCollection(list(points[quads]), facecolors="#dddddd", edgecolors="#dddddd")
+        figure.new("PolyCollection", points[quads], facecolors="#dddddd", edgecolors="#dddddd")
     )
     if dic is not None:
         shown = np.random.default_rng(0).permutation(len(dic.points))[:20_000]
@@ -81,10 +85,10 @@ def of(setup: Setup) -> Figure:
     return figure
 
 
-def _of_solid(setup: Setup, specimen: Specimen) -> Figure:
-    figure = Figure(figsize=(10, 4.8), layout="constrained")
+def _of_solid(setup: Setup, specimen: Specimen) -> Sketch:
+    figure = new_figure(figsize=(10, 4.8), layout="constrained")
     figure.suptitle(literal(specimen.name))
-    (shape, record), mesh = figure.subplots(1, 2), specimen.mesh
+    shape, record, mesh = figure.add_subplot(1, 2, 1), figure.add_subplot(1, 2, 2), specimen.mesh
     draw_solid(shape, mesh, np.asarray(mesh.points), facecolors="#cfe3f1", edgecolors="#00000080")
     grips = ", ".join(f"{grip.name} ({grip.kind})" for grip in setup.grips)
     shape.set(title=literal(grips), xlabel="[mm]", ylabel="[mm]")
@@ -94,7 +98,7 @@ def _of_solid(setup: Setup, specimen: Specimen) -> Figure:
     return figure
 
 
-def _draw_records(axes: Axes, traces: list[Trace]) -> None:
+def _draw_records(axes: Sketch, traces: list[Trace]) -> None:
     colours: dict[str, str] = dict(
         zip(
             STAGES,

@@ -3,11 +3,6 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import LogNorm
-from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 
 from femad.fem.elements.hex8 import FACES
 from femad.fem.mesh.mesh import Mesh, phase_labels
@@ -18,6 +13,7 @@ from femad.learn.surface import front_quads
 from femad.learn.volume import Motions, Torques
 from femad.output.report.canvas import MEASURED, PALETTE, colour_bar, literal, panel
 from femad.output.report.charts import Figures
+from femad.output.report.sketch import Sketch
 from femad.output.results import Results
 
 _UNSURE = 0.5
@@ -38,7 +34,7 @@ def layouts(results: Results) -> Figures:
         if learned is not None:
             cells = front_quads(mesh)[1]
             figure, axes, faces = _cells(f"{name}: stiffness", mesh)
-            faces.set(array=learned.stiffness[cells], norm=LogNorm())
+            faces.set(array=learned.stiffness[cells], norm=axes.new("LogNorm"))
             colour_bar(figure, faces, "Factor on the energy")
             figures[f"stiffness/{name}"] = figure
             if learned.phases is not None and learned.doubt is not None:
@@ -47,7 +43,9 @@ def layouts(results: Results) -> Figures:
                 shown = np.where(learned.doubt > _UNSURE, "unsure", learned.phases)[cells]
                 faces.set_facecolor([colours[phase] for phase in shown])
                 axes.legend(
-                    handles=[Patch(color=c, label=literal(k)) for k, c in colours.items()],
+                    handles=[
+                        axes.new("Patch", color=c, label=literal(k)) for k, c in colours.items()
+                    ],
                     fontsize=7,
                 )
         if is_solid(specimen):
@@ -73,17 +71,20 @@ def is_solid(specimen: Specimen) -> bool:
     )
 
 
-def draw_solid(axes: Axes, mesh: Mesh, points: np.ndarray, **style: Any) -> PolyCollection:
+def draw_solid(axes: Sketch, mesh: Mesh, points: np.ndarray, **style: Any) -> Sketch:
     """A wedge's section on both sides of its axis, or any other body from above and in front."""
     if mesh._formulation.revolves:
         half = np.c_[np.hypot(points[:, 0], points[:, 2]), points[:, 1]][front_quads(mesh)[0]]
-        polygons, nodes = [*half, *(half * [-1, 1])], np.tile(front_quads(mesh)[0], (2, 1))
+        polygons, nodes = (
+            np.concatenate([half, half * [-1, 1]]),
+            np.tile(front_quads(mesh)[0], (2, 1)),
+        )
     else:
         nodes = np.asarray(mesh.cells)[:, FACES][np.asarray(mesh._topology.exposed)]
         nodes = nodes[np.argsort((points @ _VIEW[2])[nodes].mean(axis=1))]
-        polygons = list((points @ _VIEW[:2].T)[nodes])
+        polygons = (points @ _VIEW[:2].T)[nodes]
     values = style.pop("values", None)
-    faces = PolyCollection(polygons, linewidths=0.2, **style)
+    faces = axes.new("PolyCollection", polygons, linewidths=0.2, **style)
     faces.set_array(None if values is None else values[nodes].mean(axis=1))
     axes.add_collection(faces)
     axes.autoscale_view()
@@ -91,7 +92,7 @@ def draw_solid(axes: Axes, mesh: Mesh, points: np.ndarray, **style: Any) -> Poly
     return faces
 
 
-def _deformed(name: str, prediction: Prediction) -> Figure:
+def _deformed(name: str, prediction: Prediction) -> Sketch:
     figure, axes = panel(f"{name}: at its largest load", "[mm]", "[mm]")
     mesh = prediction.experiment.mesh  # pyright: ignore[reportAttributeAccessIssue]
     moved = np.nan_to_num(prediction.state.displacement)  # pyright: ignore[reportOptionalMemberAccess]
@@ -103,17 +104,17 @@ def _deformed(name: str, prediction: Prediction) -> Figure:
     return figure
 
 
-def _cells(title: str, mesh: Mesh) -> tuple[Figure, Axes, PolyCollection]:
+def _cells(title: str, mesh: Mesh) -> tuple[Sketch, Sketch, Sketch]:
     figure, axes = panel(title, "x [mm]", "y [mm]")
     corners = np.asarray(mesh.points)[front_quads(mesh)[0], :2]
-    faces = PolyCollection(list(corners), facecolors="#dddddd", edgecolors="face")
+    faces = axes.new("PolyCollection", corners, facecolors="#dddddd", edgecolors="face")
     axes.add_collection(faces)
     axes.autoscale_view()
     axes.set_aspect("equal")
     return figure, axes, faces
 
 
-def _draw_fibres(axes: Axes, mesh: Mesh, members: np.ndarray, directions: np.ndarray) -> None:
+def _draw_fibres(axes: Sketch, mesh: Mesh, members: np.ndarray, directions: np.ndarray) -> None:
     centres = np.asarray(mesh.points)[np.asarray(mesh.cells), :2].mean(axis=1)
     pitch = np.sqrt(np.prod(np.ptp(np.asarray(mesh.points)[:, :2], axis=0)) / _STROKES)
     cells = np.unique(np.floor(centres / pitch), axis=0, return_index=True)[1]
@@ -122,4 +123,4 @@ def _draw_fibres(axes: Axes, mesh: Mesh, members: np.ndarray, directions: np.nda
     for direction, colour in zip(directions, (MEASURED, *PALETTE)):
         half = 0.4 * pitch * (frames @ direction)[:, :2]
         strokes = np.stack([centres[cells] - half, centres[cells] + half], axis=1)
-        axes.add_collection(LineCollection(list(strokes), colors=colour, linewidths=0.9))
+        axes.add_collection(axes.new("LineCollection", strokes, colors=colour, linewidths=0.9))
