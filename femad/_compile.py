@@ -225,6 +225,17 @@ class Program:
         return self._traces[key], [leaf for leaf in leaves if eqx.is_array(leaf)]
 
 
+def once(function: Callable[..., T]) -> Callable[..., T]:
+    """`functools.cache`, but a second thread waits for the first one's result."""
+    cached, lock = functools.cache(function), threading.Lock()
+
+    def call(*arguments: Any) -> T:
+        with lock:
+            return cached(*arguments)
+
+    return call
+
+
 def interpreted(function: Callable[..., T]) -> Callable[..., T]:
     """A JAX function that runs in NumPy, and so compiles nothing. It can still be traced."""
     program = Program(function)
@@ -236,7 +247,7 @@ def interpreted(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
-@functools.cache
+@once
 def _options() -> dict[str, Any]:
     """Those that this XLA knows. Its older loop emitters compile in half the time."""
     wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}

@@ -6,17 +6,16 @@ frame of `xla/ffi/api/c_api.h`. Where that isn't as expected, an ordinary callba
 """
 
 import ctypes
-import functools
-import threading
 from collections.abc import Callable
 from ctypes import POINTER, Structure, c_int, c_int64, c_size_t, c_uint32, c_void_p
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Array
 
+from femad._compile import once
 from femad._interpreter.rules import FOREIGN
 
 _API_MAJOR, _METADATA, _EXECUTE, _INTERNAL = 0, 1, 3, 13
@@ -24,8 +23,6 @@ _DTYPES = {1: np.bool_, 4: np.int32, 5: np.int64, 12: np.float64}
 
 Function = Callable[..., None]
 """It takes the result's array, which it fills, and then the arguments."""
-
-T = TypeVar("T")
 
 _alive: list[Any] = []
 
@@ -59,17 +56,6 @@ _Frame = _struct(
     results=_Buffers,
 )
 _Handler = ctypes.CFUNCTYPE(c_void_p, POINTER(_Frame))
-
-
-def once(function: Callable[..., T]) -> Callable[..., T]:
-    """`functools.cache`, but a second thread waits. XLA refuses a name that is registered twice."""
-    cached, lock = functools.cache(function), threading.Lock()
-
-    def call(*arguments: Any) -> T:
-        with lock:
-            return cached(*arguments)
-
-    return call
 
 
 def foreign(name: str, function: Function) -> Callable[..., Array]:

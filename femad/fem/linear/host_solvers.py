@@ -13,10 +13,11 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
+from femad._compile import once
 from femad._errors import InputError
 from femad.fem.linear import libraries
 from femad.fem.linear.dissection import Dissection
-from femad.fem.linear.foreign import foreign, once
+from femad.fem.linear.foreign import foreign
 from femad.fem.linear.multifrontal import NestedDissection
 from femad.fem.linear.operator import AbstractSymmetricSolver, Stiffness
 from femad.fem.linear.store import Store
@@ -106,7 +107,8 @@ class Pardiso(AbstractHostSolver):
 
 @once
 def host_calls(solver: type[AbstractHostSolver]) -> tuple[Callable, Callable]:
-    """The calls that factorise and solve. A stored program needs them registered too."""
+    """The calls that factorise and solve. A stored program needs them registered too, and XLA
+    refuses a name that is registered twice."""
     store, name = Store(solver._factoriser), f"femad_{solver.__name__}"
     return foreign(f"{name}_factorise", store.factorise), foreign(f"{name}_solve", store.solve)
 

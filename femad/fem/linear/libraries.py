@@ -16,8 +16,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from femad._compile import once
 from femad.fem.linear.blas import one_thread
-from femad.fem.linear.foreign import once
 
 Solve = Callable[[np.ndarray], np.ndarray]
 Factorise = Callable[[sparse.csr_array], Solve]
