@@ -19,29 +19,28 @@ _ROOM = 1_000_000
 
 
 class _Pattern:
-    """Where a mesh's cell matrices go in a sparse upper triangle."""
+    """Where a mesh's cell matrices go in a sparse upper triangle, of the free unknowns alone."""
 
-    def __init__(self, dofs: np.ndarray, size: int):
-        self.dofs, self.size = dofs.copy(), size
-        rows, columns = dofs[:, None].astype(np.int64), dofs[None]
+    def __init__(self, dofs: np.ndarray, fixed: np.ndarray):
+        self.dofs, self.fixed, self.free = dofs.copy(), fixed.copy(), np.flatnonzero(~fixed)
+        size = len(self.free)
+        places = np.append(np.where(fixed, size, np.cumsum(~fixed) - 1), size)
+        rows = (columns := places.take(dofs, mode="clip"))[:, None]
         used = np.flatnonzero((rows <= columns) & (columns < size))
         codes = np.append((rows * size + columns).flat[used], np.arange(size) * (size + 1))
         codes, slots = np.unique(codes, return_inverse=True)
         starts = np.searchsorted(codes, np.arange(size + 1) * size)
-        self._indices = (codes % size).astype(np.int32), starts.astype(np.int32)
-        self._diagonal = slots[len(used) :]
+        self._indices = (codes % max(size, 1)).astype(np.int32), starts.astype(np.int32)
         pairs = slots[: len(used)].astype(np.int32), used
         self._sum = sparse.csr_array(
             (np.ones(len(used)), pairs), (len(codes), dofs.size * len(dofs))
         )
 
-    def fits(self, dofs: np.ndarray, size: int) -> bool:
-        return self.size == size and np.array_equal(self.dofs, dofs)
+    def fits(self, dofs: np.ndarray, fixed: np.ndarray) -> bool:
+        return np.array_equal(self.fixed, fixed) and np.array_equal(self.dofs, dofs)
 
-    def upper(self, matrices: np.ndarray, fixed: np.ndarray) -> sparse.csr_array:
-        values = self._sum @ matrices.ravel()
-        values[self._diagonal] += fixed
-        return sparse.csr_array((values, *self._indices))
+    def upper(self, matrices: np.ndarray) -> sparse.csr_array:
+        return sparse.csr_array((self._sum @ matrices.ravel(), *self._indices), 2 * self.free.shape)
 
 
 class _Slot:
@@ -51,13 +50,13 @@ class _Slot:
         self.pattern, self.factorise = pattern, factorise
         self.solve: Solve | None = None
 
-    def fill(self, matrices: np.ndarray, fixed: np.ndarray) -> None:
+    def fill(self, matrices: np.ndarray) -> None:
         """A matrix that is singular, too large or not finite gives NaN, which Newton reports."""
         self.solve = None
         with suppress(RuntimeError, MemoryError):
-            upper = self.pattern.upper(matrices, fixed)
+            upper = self.pattern.upper(matrices)
             if np.isfinite(upper.data).all():
-                self.solve = self.factorise(upper)
+                self.solve = self.factorise(upper) if upper.nnz else np.copy
 
 
 class Store:
@@ -84,7 +83,9 @@ class Store:
             slot = slot or self._filled(tokens.size, *(_at(a, index) for a in system))
             with suppress(RuntimeError, MemoryError):
                 if slot is not None and slot.solve is not None:
-                    results[index] = slot.solve(_at(vectors, index).copy())
+                    vector, free = _at(vectors, index).copy(), slot.pattern.free
+                    vector[free] = slot.solve(vector[free])
+                    results[index] = vector
             self._release(token, slot)
 
     def _filled(
@@ -96,15 +97,15 @@ class Store:
             self._filling += 1
             self._users = max(self._users, self._filling)
             known = next(
-                (s.pattern for s in self._idle.values() if s.pattern.fits(dofs, len(fixed))), None
+                (s.pattern for s in self._idle.values() if s.pattern.fits(dofs, fixed)), None
             )
             slot = None
             while len(self._idle) >= max(room, batch * self._users):
                 slot = self._idle.pop(next(iter(self._idle)))
         try:
-            if slot is None or not slot.pattern.fits(dofs, len(fixed)):
-                slot = _Slot(known or _Pattern(dofs, len(fixed)), self._factoriser())
-            slot.fill(matrices, fixed)
+            if slot is None or not slot.pattern.fits(dofs, fixed):
+                slot = _Slot(known or _Pattern(dofs, fixed), self._factoriser())
+            slot.fill(matrices)
             return slot
         except MemoryError:
             return None
