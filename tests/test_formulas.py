@@ -98,6 +98,9 @@ def test_a_table_has_the_plain_stresses_and_their_differences(name):
         step = 1e-6 * rng.uniform(0.5, 1, len(values)) * wanted * np.where(at, at, 0.01)
         difference = (4 * plain(at + step) - plain(at + 2 * step) - 3 * plain(at)) / 2
         np.testing.assert_allclose(step[wanted] @ slopes, difference, rtol=1e-5, atol=1e-13)
+    # What a table remembers of its unused terms must not outlive their shapes.
+    fresh = StressTable(law, tests, [True, False]).joined(1.01 * at, wanted)
+    np.testing.assert_array_equal(table.joined(1.01 * at, wanted), fresh)
 
 
 def test_samples_of_a_relaxing_law_have_its_plain_stress():

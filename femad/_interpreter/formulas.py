@@ -195,7 +195,7 @@ def slope(formula: Scalar, along: Mapping[Formula, Scalar]) -> Scalar:
     return slopes.get(formula, 0.0)
 
 
-def _without(formulas: Sequence[Scalar], zeros: int) -> list[Scalar]:
+def without(formulas: Sequence[Scalar], zeros: int) -> list[Scalar]:
     """With some variables set to zero."""
 
     def known(each: Any) -> Any:
@@ -209,6 +209,20 @@ def _without(formulas: Sequence[Scalar], zeros: int) -> list[Scalar]:
     return list(map(known, formulas))
 
 
+def summands(formula: Scalar, of: Sequence[Formula]) -> list[Scalar]:
+    """Formulas that add up to it. No two of them depend on the same one `of` these variables."""
+    shared, groups, waiting = sum(each.variables for each in of), dict[int, Any](), [formula]
+    while waiting:
+        if type(each := waiting.pop()) is Formula and each.name == "add":
+            waiting += each.arguments
+            continue
+        own = each.variables & shared if type(each) is Formula else 0
+        for other in [other for other in groups if other & own or other == own]:
+            each, own = each + groups.pop(other), own | other
+        groups[own] = each
+    return list(groups.values())
+
+
 class Evaluator:
     """Formulas as functions of the `inputs`. What the `known` ones settle is done once."""
 
@@ -218,14 +232,18 @@ class Evaluator:
         self._bits = [each.variables for each in inputs]
         self._plans: dict[tuple, Callable] = {}
 
+    @np.errstate(all="ignore")
     def __call__(self, formulas: tuple[Scalar, ...], inputs: Sequence[Any]) -> list[Any]:
         """Each input is a NumPy scalar or an array, and each result too."""
         pairs = zip(self._bits, inputs, strict=True)
         zeros = sum([bit for bit, value in pairs if type(value) is np.float64 and not value])
-        with np.errstate(all="ignore"):
-            if (formulas, zeros) not in self._plans:
-                self._plans[formulas, zeros] = self._plan(_without(formulas, zeros | self._zeros))
-            return self._plans[formulas, zeros](inputs)
+        return self.plan(formulas, zeros)(inputs)
+
+    def plan(self, formulas: tuple[Scalar, ...], zeros: int) -> Callable[[Sequence], list[Any]]:
+        """Their function, for inputs of which these bits' are zero."""
+        if (formulas, zeros) not in self._plans:
+            self._plans[formulas, zeros] = self._plan(without(formulas, zeros | self._zeros))
+        return self._plans[formulas, zeros]
 
     def _plan(self, formulas: Sequence[Scalar]) -> Callable:
         varying, values, calls = sum(self._bits), self._values, []
@@ -253,14 +271,18 @@ class Evaluator:
             ]
             if spare:
                 slots[each] = spare.pop()
-            steps.append((_FUNCTIONS[each.name], arguments, slot(each)))
+            steps.append((_FUNCTIONS[each.name], slot(each), *(*arguments, None, None)[:3]))
         results = list(map(slot, formulas))
 
         def run(inputs: Sequence[Any]) -> list[Any]:
             current = [*inputs, *memory[len(inputs) :]]
-            read = current.__getitem__
-            for function, arguments, result in steps:
-                current[result] = function(*map(read, arguments))
-            return list(map(read, results))
+            for function, result, a, b, c in steps:  # unpacking would take as long as NumPy does
+                if b is None:
+                    current[result] = function(current[a])
+                elif c is None:
+                    current[result] = function(current[a], current[b])
+                else:
+                    current[result] = function(current[a], current[b], current[c])
+            return [current[result] for result in results]
 
         return run

@@ -5,6 +5,7 @@ of the energy serves all tables and samples. A law that has none runs as a JAX p
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,7 +17,15 @@ from jaxtyping import Array, Bool, Float
 from scipy.linalg.lapack import dtbtrs  # pyright: ignore[reportAttributeAccessIssue]
 
 from femad._compile import Program
-from femad._interpreter.formulas import Evaluator, Scalar, formulas_of, slope, variables
+from femad._interpreter.formulas import (
+    Evaluator,
+    Scalar,
+    formulas_of,
+    slope,
+    summands,
+    variables,
+    without,
+)
 from femad._interpreter.scalars import NoFormula
 from femad.models import parameters
 from femad.models.features import Kinematics, seen
@@ -32,6 +41,7 @@ WithSlopes = Callable[[Vector, Mask], Float[np.ndarray, "1+wanted values"]]
 
 SEARCH = 2000  # about so many laws are evaluated in training and discovery
 _GRAIN = 128  # rows of a program, so that all tables of a law share one
+_REMEMBERED = 200_000  # rows of unused terms' slopes, in one table
 _STEP = 1e-40  # imaginary, for a derivative that is exact to round-off
 
 
@@ -65,9 +75,39 @@ def projected_stress(
         return in_chunks(lambda *chunk: _row_by_row.bound(law, *chunk, calls=calls), *rows)
     F, axes, D = (np.moveaxis(tensor, 0, 2).copy() for tensor in rows)
     evaluate = formulas.evaluator(law, (formulas.F, F), (formulas.axes, axes), (formulas.D, D))
-    return lambda values, wanted: stacked(
-        evaluate(formulas.with_slopes(formulas.work, wanted), list(values)), F.shape[2:]
-    )
+    return _term_by_term(formulas, evaluate, len(rows[0]))
+
+
+def _term_by_term(formulas: "LawFormulas", evaluate: Evaluator, size: int) -> WithSlopes:
+    """A search tries hundreds of sets of the same terms, and each unused term in a few shapes."""
+
+    @functools.cache
+    def plans(wanted: bytes, is_zero: bytes) -> list[tuple[Callable, Mask, list[int]]]:
+        asked, found = np.frombuffer(wanted, bool), []
+        zeros = sum(each.variables for each in itertools.compress(formulas.values, is_zero))
+        for term, own in formulas.terms:
+            bits, picked = zeros & getattr(term, "variables", 0), asked & own
+            if picked.any() or without([term], bits) != [0.0]:
+                plan = evaluate.plan(formulas.with_slopes(term, picked), bits)
+                found.append((plan, own, np.cumsum(asked)[picked].tolist()))
+        return found
+
+    unused: dict[tuple, list] = {}
+
+    @np.errstate(all="ignore")
+    def stress(values: Vector, wanted: Mask) -> np.ndarray:
+        both, inputs = np.zeros((1 + np.count_nonzero(wanted), size)), list(values)
+        for plan, own, rows in plans(wanted.tobytes(), (values == 0).tobytes()):
+            results = unused.get(key := (plan, values[own].tobytes())) or plan(inputs)
+            if type(results[0]) is np.ndarray or results[0]:
+                both[0] += results[0]
+            elif len(unused) * size < _REMEMBERED:
+                unused[key] = results
+            for row, result in zip(rows, results[1:]):
+                both[row] = result
+        return both
+
+    return stress
 
 
 def bulk_modulus(law: AbstractLaw) -> WithSlopes:
@@ -104,6 +144,19 @@ class LawFormulas:
         self.work = slope(energy, dict(zip(self.F.flat, self.D.flat)))
         self._by_parameter = functools.cache(lambda of, i: slope(of, {self.values[i]: 1.0}))
         self._selections: dict[tuple, tuple] = {}
+
+    @functools.cached_property
+    def terms(self) -> list[tuple[Scalar, Mask]]:
+        """Of `work`, each with the parameters that it alone holds."""
+        return [
+            (
+                term,
+                np.array(
+                    [bool(getattr(term, "variables", 0) & v.variables) for v in self.values], bool
+                ),
+            )
+            for term in summands(self.work, self.values)
+        ]
 
     @functools.cached_property
     def stiffness(self) -> Scalar:
