@@ -9,6 +9,7 @@ import json
 import queue
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -22,41 +23,53 @@ if TYPE_CHECKING:
 _MOST_PAINTERS = 4  # each takes about 90 MB
 _PNG = b"iVBOR"  # how each starts in Base64; anything else was printed by a library
 
-_idle: queue.SimpleQueue[subprocess.Popen] = queue.SimpleQueue()
+_idle: queue.SimpleQueue[subprocess.Popen | None] = queue.SimpleQueue()
 _couriers: ThreadPoolExecutor | None = None
 
 
 def start_painters() -> None:
     """They load while this process loads JAX, and end when it does."""
     global _couriers
-    if _couriers is not None or (count := min(cores(), _MOST_PAINTERS)) == 1:
-        return
+    if _couriers is None and (count := min(cores(), _MOST_PAINTERS)) > 1:
+        _couriers = ThreadPoolExecutor(count)
+        threading.Thread(target=_start, args=[count], daemon=True).start()
+
+
+def _start(count: int) -> None:
+    """One after the other, which leaves this process its core."""
     # With -P, no file beside the script or the study can pass for a library.
     command, pipe = [sys.executable, "-P", Path(__file__).with_name("painter.py")], subprocess.PIPE
-    with suppress(OSError):
-        for _ in range(count):
+    for _ in range(count):
+        painter = None
+        with suppress(OSError, ValueError):
             painter = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL)
             atexit.register(_dismiss, painter)
-            _idle.put(painter)
-        _couriers = ThreadPoolExecutor(count)
+            _answer(painter)
+        _idle.put(painter)
 
 
 def _dismiss(painter: subprocess.Popen) -> None:
     painter.kill()
-    with suppress(OSError):
-        painter.communicate()
+    painter.wait()
+
+
+def _answer(painter: subprocess.Popen) -> str:
+    line = next((text for text in painter.stdout or () if text.startswith(_PNG)), b"")
+    return line.decode().strip() if line.endswith(b"\n") else ""
 
 
 def _by_a_painter(sketch: "Sketch", dpi: int) -> str:
     """Empty if the painter has failed."""
-    painter, line = _idle.get(), b""
-    with suppress(OSError):
-        assert painter.stdin and painter.stdout
-        painter.stdin.write(json.dumps([sketch._steps, dpi]).encode() + b"\n")
-        painter.stdin.flush()
-        line = next((text for text in painter.stdout if text.startswith(_PNG)), b"")
-    _idle.put(painter)
-    return line.decode().strip() if line.endswith(b"\n") else ""
+    painter = _idle.get()
+    try:
+        with suppress(OSError):
+            if painter and painter.stdin:
+                painter.stdin.write(json.dumps([sketch._steps, dpi]).encode() + b"\n")
+                painter.stdin.flush()
+                return _answer(painter)
+        return ""
+    finally:
+        _idle.put(painter)
 
 
 class Picture:

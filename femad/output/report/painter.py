@@ -5,6 +5,7 @@ It imports nothing of femad's, and only this file imports Matplotlib.
 
 import base64
 import io
+import itertools
 import json
 import sys
 import warnings
@@ -70,6 +71,8 @@ def png(steps: list[list], dpi: int) -> bytes:
 
 
 if __name__ == "__main__":
-    png([["new", "formula", ["1"], {}]], 72)  # loads the fonts and the parser before they are due
-    for line in sys.stdin:
-        print(base64.b64encode(png(*json.loads(line))).decode(), flush=True)
+    # A first picture loads the fonts and the parser, and says that the painter is ready.
+    for order in itertools.chain(
+        [([["new", "formula", ["1"], {}]], 72)], map(json.loads, sys.stdin)
+    ):
+        print(base64.b64encode(png(*order)).decode(), flush=True)
