@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from femad._errors import InputError
 from femad.fem.mesh.mesh import Mesh
@@ -224,6 +223,8 @@ def _between_frames(loading: Loading, steps: Frames, time: Values, lead: Pairing
 
     def filled(values: np.ndarray) -> np.ndarray:
         known = np.concatenate([0 * values[:1], values])
+        from scipy.interpolate import make_interp_spline
+
         return make_interp_spline(np.r_[-1e-9, time[shown]], known, k=1)(time)
 
     travel = 0 * time if course.travel is None else np.interp(time, course.time, course.travel)

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.interpolate import BSpline
 
 from femad._errors import InputError
 from femad.fem.mesh.mesh import Mesh
@@ -38,6 +37,8 @@ class _Surface(NamedTuple):
     slack: float  # a misfit below this share of the motion's spread is the curve's, and no outlier
 
     def basis(self, at: Points) -> np.ndarray:
+        from scipy.interpolate import BSpline
+
         along = BSpline.design_matrix(at[:, 0], self.knots, 3, extrapolate=True).toarray()
         across = np.vander(at[:, 1] / self.width, self.degree + 1)
         return (along[:, :, None] * across[:, None]).reshape(len(at), -1)

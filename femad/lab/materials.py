@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-import optax
 
 from femad._arrays import replaced
 from femad._errors import InputError, suggest
@@ -192,6 +191,8 @@ def _optimiser(name: str, spec: schema.TrainingSpec) -> AbstractOptimiser:
 
     if name in _OPTIMISERS:
         return _OPTIMISERS[name](**settings(_OPTIMISERS[name]))
+    import optax
+
     aliases = {
         f"optax.{alias.replace('_', '-')}": alias
         for alias in dir(optax)

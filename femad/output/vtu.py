@@ -5,7 +5,6 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import jax
-import meshio
 import numpy as np
 from jaxtyping import Array
 
@@ -61,7 +60,7 @@ def write_fields(folder: Path, results: Results) -> None:
             grid = swept(mesh, state.displacement, state.reactions, cell_data, _AROUND)
             file = f"{labels[name]}.{step + 1:03d}.vtu"
             with atomic(folder / file) as scratch:
-                meshio.vtu.write(scratch, grid)
+                grid.write(scratch, "vtu")
             ElementTree.SubElement(listing, "DataSet", timestep=str(step + 1), file=file)
         write_text(
             folder / f"{labels[name]}.pvd", ElementTree.tostring(root, encoding="unicode") + "\n"

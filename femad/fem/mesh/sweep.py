@@ -1,19 +1,21 @@
 """A result as a whole body, for ParaView."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import meshio
 import numpy as np
 
 from femad._errors import InputError
 from femad.fem.elements.formulation import turned
 from femad.fem.mesh.mesh import Mesh
 
+if TYPE_CHECKING:
+    import meshio
+
 _AROUND = 36
 
 
-def sweep(mesh: Mesh, state: Any, step: int = -1, *, around: int = _AROUND) -> meshio.Mesh:
+def sweep(mesh: Mesh, state: Any, step: int = -1, *, around: int = _AROUND) -> "meshio.Mesh":
     """One load step as a `meshio.Mesh`. A wedge is swept round its axis.
 
     Args:
@@ -32,7 +34,7 @@ def sweep(mesh: Mesh, state: Any, step: int = -1, *, around: int = _AROUND) -> m
 
 def swept(
     mesh: Mesh, displacement: Any, reactions: Any, by_cell: Mapping[str, Any], around: int = _AROUND
-) -> meshio.Mesh:
+) -> "meshio.Mesh":
     """A cell's nine values are a tensor, and turn with it."""
     cells, by_cell = (
         np.asarray(mesh.cells),
@@ -57,4 +59,6 @@ def swept(
         }
     point_data: Any = {"displacement": vectors[1], "reactions": vectors[2]}
     cell_data: Any = {name: [values] for name, values in by_cell.items()}
+    import meshio
+
     return meshio.Mesh(vectors[0], [("hexahedron", cells)], point_data, cell_data)

@@ -7,8 +7,8 @@ a word. So the few keywords that make a mesh are read here.
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
-import meshio
 import numpy as np
 from scipy.spatial.transform import Rotation
 
@@ -25,7 +25,7 @@ _UNSUPPORTED = ("INCLUDE", "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
 _SPARSEST, _SPARE_LABELS = 100, 10**6  # labels may have gaps, but a typo must not fill the memory
 
 
-def read_abaqus(path: Path) -> meshio.Mesh:
+def read_abaqus(path: Path) -> Any:
     nodes: dict[int, list[float]] = {}
     elements: dict[int, list[int]] = {}
     sets: dict[str, dict[str, list[int]]] = {"NSET": {}, "ELSET": {}}
@@ -105,6 +105,8 @@ def read_abaqus(path: Path) -> meshio.Mesh:
         raise InputError(f"{path}: an element uses node {error}, which isn't defined.") from None
     if not cells:
         raise InputError(f"{path}: has no elements. Export the mesh again.")
+    import meshio
+
     return meshio.Mesh(
         _placed(np.array(list(nodes.values())), placement, path),
         cells,  # pyright: ignore[reportArgumentType]

@@ -5,7 +5,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import meshio
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -152,6 +151,8 @@ def anticlockwise(
 
 def read_raw(path: Path) -> Any:
     """A `meshio.Mesh`, whose own annotations are too loose to use."""
+    import meshio
+
     limits.check_file(path)
     if path.suffix.lower() == ".inp":
         return read_abaqus(path)

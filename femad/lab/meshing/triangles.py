@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import meshio
 import numpy as np
 
 _CORNERS = {"line": 2, "triangle": 3, "quad": 4}
@@ -49,6 +48,8 @@ def as_quadrilaterals(raw: Any) -> Any:
         name: np.isin(np.arange(len(raw.points)), members)
         for name, members in raw.point_sets.items()
     }
+    import meshio
+
     return meshio.Mesh(
         extended(raw.points.astype(float)),
         blocks,

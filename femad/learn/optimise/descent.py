@@ -1,19 +1,21 @@
 """Optimisers that follow adjoint gradients: the paper's Adam, L-BFGS, and any from optax."""
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from femad._errors import FemadError
 from femad.learn.accelerators.reduced import EXACT
 from femad.learn.objective import Batch, Evaluation, Objective
 from femad.learn.optimise.optimiser import AbstractOptimiser, Iterate, Memory, Problem
 from femad.models.parameters import Vector
+
+if TYPE_CHECKING:
+    import optax
 
 _HALVINGS = 16
 _ARMIJO = 1e-4
@@ -47,6 +49,8 @@ class Adam(AbstractOptimiser):
 
 @functools.cache
 def _cyclic(adam: Adam, updates: int) -> "Optax":
+    import optax
+
     def rate(update: Any) -> Any:
         phase = (update // updates % (2 * adam.step_size)).astype(float) / adam.step_size
         return adam.peak_rate - (adam.peak_rate - adam.base_rate) * abs(phase - 1)
@@ -66,7 +70,7 @@ class Optax(AbstractOptimiser):
         each_step: Whether it updates after every load step, or once an epoch.
     """
 
-    transformation: optax.GradientTransformation
+    transformation: "optax.GradientTransformation"
     epochs: int = 300
     rtol: float = 1e-6
     each_step: bool = False
@@ -115,7 +119,7 @@ class LBFGS(AbstractOptimiser):
     def init(self, problem: Problem, start: Evaluation) -> Memory:
         objective, raw = problem._objective, _raw(problem._objective, start.values)
         first, gradient = _gradient(objective, start, raw) or (start, np.nan * raw)
-        return _remember(raw, _CURVATURE.init(raw), 0, first.loss) | {"gradient": gradient}
+        return _remember(raw, _curvature().init(raw), 0, first.loss) | {"gradient": gradient}
 
     def step(self, problem: Problem, current: Evaluation, memory: Memory) -> Iterate:
         objective, done = problem._objective, int(memory["done"]) + 1
@@ -129,7 +133,7 @@ class LBFGS(AbstractOptimiser):
         trial = _gradient(objective, at, raised) if (raised != raw).any() else None
         if trial is None or not trial[0].loss < (1 - self.rtol) * at.loss:
             return accepted
-        memory = _remember(raised, _CURVATURE.init(raw), done, trial[0].loss)
+        memory = _remember(raised, _curvature().init(raw), done, trial[0].loss)
         return Iterate(
             trial[0], memory | {"gradient": trial[1]}, False, done >= self.max_iterations
         )
@@ -137,11 +141,11 @@ class LBFGS(AbstractOptimiser):
     def _line_search(self, objective: Objective, current: Evaluation, memory: Memory) -> Iterate:
         raw, loss, gradient = memory["raw"], float(memory["loss"]), memory["gradient"]
         is_held = (_within_bounds(objective, raw - np.sign(gradient)) == raw) & (gradient != 0)
-        gradient, state = np.where(is_held, 0, gradient), _restored(_CURVATURE.init(raw), memory)
-        direction, state = _update(_CURVATURE, gradient, state, raw)
+        gradient, state = np.where(is_held, 0, gradient), _restored(_curvature().init(raw), memory)
+        direction, state = _update(_curvature(), gradient, state, raw)
         direction = np.where(is_held, 0.0, -np.asarray(direction))
         if not direction @ gradient < 0:  # the curvature pairs mislead, so forget them
-            direction, state = -gradient / (np.abs(gradient).max() + 1e-300), _CURVATURE.init(raw)
+            direction, state = -gradient / (np.abs(gradient).max() + 1e-300), _curvature().init(raw)
         direction /= max(1.0, np.abs(direction).max())
         slope = direction @ gradient
         for length in 0.5 ** np.arange(_HALVINGS if np.isfinite(slope) else 0):
@@ -156,11 +160,15 @@ class LBFGS(AbstractOptimiser):
         return Iterate(current, memory, bool(-slope <= flat), stopped=True)
 
 
-_CURVATURE = optax.scale_by_lbfgs(memory_size=20)
+@functools.cache
+def _curvature() -> "optax.GradientTransformation":
+    import optax
+
+    return optax.scale_by_lbfgs(memory_size=20)
 
 
 @eqx.filter_jit
-def _update(transformation: optax.GradientTransformation, *arguments: Any) -> Any:
+def _update(transformation: "optax.GradientTransformation", *arguments: Any) -> Any:
     return transformation.update(*arguments)
 
 
