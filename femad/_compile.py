@@ -142,17 +142,17 @@ class _Traced:
     def is_ready(self) -> bool:
         return self._compiled is not None or (self._path is not None and self._path.is_file())
 
-    def compiled(self, portable: bool) -> Callable:
+    def compiled(self, portable: bool, on_one_core: bool = False) -> Callable:
         with self._lock:
             if self._compiled is None:
                 start = time.perf_counter()
-                self._compiled = self._lowered(portable).compile(_options())
+                self._compiled = self._lowered(portable).compile(_options(on_one_core))
                 _spans.append((start, time.perf_counter()))
         return self._compiled
 
     @functools.cached_property
     def started(self) -> Future[Callable]:
-        return _compilers.submit(self.compiled, True)
+        return _compilers.submit(self.compiled, True, True)
 
     def _lowered(self, portable: bool) -> jax.stages.Lowered:
         if (path := self._path) is None or not portable:
@@ -189,6 +189,12 @@ class Program:
         traced, arrays = self._prepared(args)
         return jax.tree.unflatten(traced.trace.out_tree, traced.script(*arrays))
 
+    def dry_run(self, *args: Any) -> Any:
+        """Prepare to `interpret` it, which starts its kernels compiling. The results are zeros."""
+        traced = self._prepared(args)[0]
+        assert traced.script
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), traced.trace.out_info)
+
     def jaxpr(self, *args: Any) -> Any:
         return self._prepared(args)[0].trace.jaxpr
 
@@ -210,7 +216,7 @@ class Program:
                 script = traced.script.given(arrays)
                 if calls * script.seconds < _COMPILING:
                     return script
-            return functools.partial(traced.compiled(True), *jax.device_put(arrays))
+            return functools.partial(traced.compiled(True, True), *jax.device_put(arrays))
 
         return lambda *rest: runner(*(array.shape for array in rest))(*rest)
 
@@ -248,9 +254,15 @@ def interpreted(function: Callable[..., T]) -> Callable[..., T]:
 
 
 @once
-def _options() -> dict[str, Any]:
-    """Those that this XLA knows. Its older loop emitters compile in half the time."""
+def _options(on_one_core: bool) -> dict[str, Any]:
+    """Those that this XLA knows. Its older loop emitters compile in half the time.
+
+    Small programs run side by side already, and splitting them up would double their work.
+    """
     wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    if on_one_core:
+        wanted["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        wanted["xla_cpu_parallel_codegen_split_count"] = 1
     return {name: value for name, value in wanted.items() if _accepts(name, value)}
 
 

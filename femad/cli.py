@@ -17,6 +17,8 @@ from femad._errors import FemadError
 from femad.output.report.drawing import start_painters
 
 _OBJECTS_A_COLLECTION = 100_000  # importing and tracing make millions, and hardly any cycles
+# In seconds. A thread that calls NumPy waits so long after each call, while another one traces.
+_TURN = 2e-4
 # glibc's `M_TRIM_THRESHOLD`, `M_TOP_PAD` and `M_MMAP_THRESHOLD`, in bytes. By default it hands each
 # solve's working memory back to the system, and the next solve faults every page in again.
 _MALLOC = {-1: 2**28, -2: 2**26, -3: 2**25}
@@ -172,6 +174,7 @@ def _commands(draws: bool = False) -> ModuleType:
 def _tune_process() -> None:
     """Only the command does this, as the process is its own. The library changes nothing."""
     gc.set_threshold(_OBJECTS_A_COLLECTION)
+    sys.setswitchinterval(_TURN)
     atexit.register(gc.freeze)  # spares a last collection of all that is about to go
     if platform.libc_ver()[0] == "glibc":
         for option, size in _MALLOC.items():
