@@ -142,8 +142,8 @@ def padded_like(mesh: Mesh, padded: Mesh) -> Mesh:
 
 
 def _round(size: int) -> int:
-    """Up to the next of four sizes in each doubling, which wastes an eighth on average."""
-    grain = 2 ** max(size.bit_length() - 3, 4 if size <= 16 else 5)
+    """Up to the next of sixteen sizes in each doubling, which wastes 2 % on average."""
+    grain = 2 ** max(size.bit_length() - 5, 4 if size <= 16 else 5)
     return -(-size // grain) * grain
 
 
