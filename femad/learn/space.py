@@ -1,7 +1,7 @@
 """All that is trained as one vector, in which each entry knows its bounds."""
 
 import copy
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -87,6 +87,13 @@ class Space:
             for name in self.trained
             for heading in self.templates[name]._headings()
         ]
+
+    def free_with(self, kept: Iterable[Slot]) -> Mask:
+        """The free parameters, but for those of the other terms."""
+        free = self.free.copy()
+        free[[i for slot in self.slots for i in (slot.weight, *slot.shapes)]] = False
+        free[[i for slot in kept for i in (slot.weight, *slot.shapes)]] = True
+        return free & self.free
 
     def _slots(self, material: str) -> list[Slot]:
         law, span = self.templates[material], self.slices[material]

@@ -22,7 +22,8 @@ _PATIENCE = 2  # further terms that are tried after the score has stopped fallin
 _RIVALRY = 6.0  # in score: odds of 20 to 1
 _SHAPE_COST, _UNUSUAL_COST = 1.5, 0.5  # in weights; the second breaks ties
 _ROUNDS = 3  # of swaps at each size
-_WORTH_A_ROUND = 0.1  # in the score, where a difference below one is no evidence
+_TIE = 1.0  # a smaller difference in the score is no evidence
+_WORTH_A_ROUND = _TIE / 10
 _STEPS, _RTOL = 30, 1e-3  # enough to rank candidates; the chosen one is trained in full
 _LAST_TRACE = 1e-6  # of a weight: it changes no stress that counts
 # A small exponent is also tried at its limit, where the term is a logarithm. A vanishing one
@@ -81,6 +82,10 @@ class Choice(NamedTuple):
     misfit: float
     score: float
 
+    @property
+    def prior(self) -> float:
+        return self.score - self.misfit
+
     def candidate(self, chosen: bool = False) -> Candidate:
         labels: dict[str, list[str]] = {}
         for slot in sorted(self.kept):
@@ -120,6 +125,7 @@ class Search:
                     break
             self._grow(self.best[size].kept, self.best[size].values, _POLISHED)
             size += 1
+        self.best = {size: self._tamest(choice) for size, choice in self.best.items()}
 
     @property
     def front(self) -> list[Choice]:
@@ -147,7 +153,7 @@ class Search:
             ]
             larger = [c for c in front if len(c.kept) > max(len(choice.kept) for choice in fair)]
             # These fit about as well, so the prior decides: the fewest parameters, and the tamest.
-            return sorted(fair, key=lambda choice: choice.score - choice.misfit) + larger
+            return sorted(fair, key=lambda choice: choice.prior) + larger
         if terms < len(front[0].kept):
             raise InputError(
                 f"terms is {terms}, but these materials need at least {len(front[0].kept)}."
@@ -160,6 +166,13 @@ class Search:
         as_good = [c for c in close if c.error <= chosen.error * (1 + self.settings.tolerance)]
         return list({c.kept: c.values for c in as_good[::-1] if c.kept != chosen.kept}.values())
 
+    def _tamest(self, best: Choice) -> Choice:
+        """Round-off can swap the scores of two laws. The prior then decides, if it is clear."""
+        tied = (
+            c for c in self.tried if len(c.kept) == len(best.kept) and c.score < best.score + _TIE
+        )
+        return min((c for c in tied if c.prior < best.prior - _TIE), key=_score, default=best)
+
     def _winner(self) -> int:
         return len(min(self.best.values(), key=_score).kept)
 
@@ -169,12 +182,6 @@ class Search:
 
     def _is_allowed(self, kept: Kept) -> bool:
         return self._is_solid(kept) and holds(self.settings.solver, kept)
-
-    def _freed(self, kept: Kept) -> Mask:
-        free = self.space.free.copy()
-        free[[i for slot in self.space.slots for i in (slot.weight, *slot.shapes)]] = False
-        free[[i for slot in kept for i in (slot.weight, *slot.shapes)]] = True
-        return free & self.space.free
 
     def _without(self, kept: Kept, values: Vector, trace: float = 0.0) -> Vector:
         values = values.copy()
@@ -203,7 +210,11 @@ class Search:
     def _train(self, kept: Kept, near: Vector) -> Choice:
         space = self.space
         values, _ = self.model.thinned.minimise(
-            self._without(kept, near), self._freed(kept), _DAMPING, steps=_STEPS, rtol=_RTOL
+            self._without(kept, near),
+            self.space.free_with(kept),
+            _DAMPING,
+            steps=_STEPS,
+            rtol=_RTOL,
         )
         values = self.model.with_matrix(values)
         if space.headings:
@@ -233,7 +244,7 @@ class Search:
         if self._is_allowed(kept) and np.isfinite(error):
             laws = {slot.material: self.space.law(slot.material, values) for slot in kept}
             score = self.evidence.score(misfit, _cost(kept), laws)
-        choice = Choice(kept, values, self._freed(kept), float(error), misfit, score)
+        choice = Choice(kept, values, self.space.free_with(kept), float(error), misfit, score)
         self.tried.append(choice)
         if score < (self.best[len(kept)].score if len(kept) in self.best else np.inf):
             self.best[len(kept)] = choice
@@ -261,7 +272,11 @@ class Search:
         # A law that has lost its matrix keeps a trace of it, so that it can still be evaluated.
         base = self._without(kept, near, 0.0 if self._is_solid(kept) else _LAST_TRACE)
         open_slots = [slot for slot in self._open(kept) if self._is_allowed(kept | {slot})]
-        free, promising, weights = self._freed(kept), {}, [slot.weight for slot in open_slots]
+        free, promising, weights = (
+            self.space.free_with(kept),
+            {},
+            [slot.weight for slot in open_slots],
+        )
         either_sign, sign = self.space.is_signed[weights], self.space.sign[weights]
         wanted = free | np.isin(np.arange(len(free)), weights)
         for values in self._variants(kept, base):
@@ -295,7 +310,7 @@ class Search:
 
     def _variants(self, kept: Kept, base: Vector) -> Iterable[Vector]:
         """`base` with the unused terms in other shapes, which leaves the law as it is."""
-        loose = ~self._freed(kept) & self.space.free & ~self.space.is_weight
+        loose = ~self.space.free_with(kept) & self.space.free & ~self.space.is_weight
         loose &= np.isin(
             np.arange(len(base)), [i for slot in self._open(kept) for i in slot.shapes]
         )
