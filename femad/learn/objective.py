@@ -35,6 +35,10 @@ Batch = Sequence[tuple[str, range | None]]
 
 PRIOR = "penalty"  # its name among the losses
 
+# Errors below the first are round-off. A specimen's mesh errs by up to the second, in a pattern
+# that a needless term can soak up. What the best law leaves beyond the noise shows how much:
+# a free law absorbs all but about a fifth of such a pattern.
+_ROUND_OFF, MESH_ERROR, _ABSORBED = 1e-4, 0.01, 5
 _THINNED_ROWS, _THINNED_POINTS = 128, 12  # for each material, and at least for each curve
 _WORTH_THINNING = 1.5  # times those rows; fewer would not repay another table
 
@@ -185,6 +189,12 @@ class Objective:
         predicted = self.predictions(at.values, at.states)
         every = (seen for group in self.measurements.values() for seen in group if seen.weight)
         return {m.label: Errors(m, predicted[m.label], self.weightings[m.label]) for m in every}
+
+    def floor(self, errors: dict[str, Errors]) -> float:
+        """The squared relative error below which nothing counts in the choice of terms."""
+        pattern = sum(e.size * (e.pattern / e.signal) ** 2 for e in errors.values() if e.signal)
+        pattern *= bool(self.simulations) / sum(misfit.size for misfit in errors.values())
+        return _ROUND_OFF**2 + min(_ABSORBED**2 * pattern, MESH_ERROR**2)
 
     @cached_property
     def _tables(self) -> dict[str, tuple[list[Curve], StressTable]]:

@@ -129,10 +129,8 @@ class Training:
     def _search(self, settings: Discovery) -> Search:
         """It tries many more shapes than training, and may so find the way out of a poor minimum.
         The solve that was linearised there then misleads, and the search starts anew."""
-        objective, search = (
-            self.objective,
-            Search(ReducedModel(self.objective, self.best), settings),
-        )
+        objective = self.objective
+        search = Search(ReducedModel.of(objective, self.best), settings)
         for _ in range(_MOST_ESCAPES if objective.simulations and self.converged else 0):
             lowest = min(search.front, key=lambda choice: choice.error, default=None)
             loss = self.best.loss - search.evidence.floor * objective.size
@@ -144,7 +142,7 @@ class Training:
                 break
             if not refitted.loss < _CLEARLY * loss:
                 break
-            self.best, search = refitted, Search(ReducedModel(objective, refitted), settings)
+            self.best, search = refitted, Search(ReducedModel.of(objective, refitted), settings)
         return search
 
     def _refit(self, search: Search, choice: Choice) -> tuple[Evaluation, bool]:

@@ -60,6 +60,14 @@ class ReducedModel:
         self.roots = dict(zip(self.bases, roots))
         self.stiffness = {name: np.linalg.norm(part, 2) for name, part in self.roots.items()}
 
+    @classmethod
+    def of(cls, objective: Objective, at: Evaluation) -> "ReducedModel":
+        """The objective keeps the last one, so that what follows training needs no new solve."""
+        last = vars(objective).get("_reduced")
+        if not (last and last.objective is objective and np.array_equal(last.values, at.values)):
+            last = vars(objective)["_reduced"] = cls(objective, at)
+        return last
+
     @cached_property
     def reaches(self) -> dict[str, Reach]:
         return self.objective.reaches(self.at.states)

@@ -44,6 +44,11 @@ class Errors:
         """The root mean square of what the deformation adds to the measurement."""
         return _size(self.seen.signal)
 
+    @property
+    def size(self) -> float:
+        """The loss of predicting that it adds nothing."""
+        return float(np.nansum((self.weigh.scale * self.seen.signal) ** 2) / 2)
+
     @cached_property
     def error(self) -> float:
         return _size(self.gaps)

@@ -44,13 +44,12 @@ def on_bounds(objective: Objective, at: Evaluation) -> list[Remark]:
     space, values = objective.space, at.values
     sizes = np.where(space.is_modulus, np.abs(values * space.is_modulus).max(), np.abs(values))
     low, high = (np.abs(values - end) <= _NEAR * sizes for end in (space.lower, space.upper))
-    # In a network, zero is no bound of the fit's making: it is how a term is left out.
-    suspects = (
-        space.free & (low | high) & (space.is_bounded | (space.is_weight & ~space.is_magnitude))
-    )
+    # In a network or a Prony series, zero is no bound of the fit's making: it leaves a term out.
+    may_turn = space.is_weight & space.is_modulus & ~space.is_magnitude
+    suspects = space.free & (low | high) & (space.is_bounded | may_turn)
     if not suspects.any():
         return []
-    model = ReducedModel(objective, at)
+    model = ReducedModel.of(objective, at)
     residual, jacobian = model.linearised(values, None)
     jacobian = jacobian / (np.linalg.norm(jacobian, axis=0) + 1e-300)
     inner, terms, remarks = (

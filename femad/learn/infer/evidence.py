@@ -14,7 +14,7 @@ from femad.learn.accelerators.reduced import ReducedModel
 from femad.learn.accelerators.samples import energies
 from femad.learn.errors.model import Errors
 from femad.learn.loss import Losses
-from femad.learn.objective import PRIOR
+from femad.learn.objective import MESH_ERROR, PRIOR
 from femad.learn.surface import REGIONS
 from femad.models.coverage import mode_invariants, stretch_at, trained_range
 from femad.models.features import invariants_of
@@ -22,10 +22,6 @@ from femad.models.homogeneous import deformations
 from femad.models.law import AbstractLaw, Reach
 from femad.models.laws.wrapper import layers
 
-# Errors below the first are round-off. A specimen's mesh errs by up to the second, in a pattern
-# that a needless term can soak up. What the best law leaves beyond the noise shows how much:
-# a free law absorbs all but about a fifth of such a pattern.
-_ROUND_OFF, _MESH_ERROR, _ABSORBED = 1e-4, 0.01, 5
 _LEAST_COUNT = 8  # of all values together; with fewer, the prior alone would choose
 # At equal I1, the energies of rubbers and tissues in two tests differ by less than a factor of
 # about e^0.4. Their rate of stiffening changes by less than about e when the strain doubles.
@@ -41,26 +37,16 @@ class Evidence:
     def __init__(self, model: ReducedModel, tolerance: float):
         self.model, objective = model, model.objective
         errors = objective.errors(model.at)
-        sizes = {
-            k: np.nansum((misfit.weigh.scale * misfit.seen.signal) ** 2) / 2
-            for k, misfit in errors.items()
-        }
+        sizes = {label: misfit.size for label, misfit in errors.items()}
         self._counts = independent_counts(errors)
         self.count = sum(self._counts.values())
-        pattern = sum(
-            sizes[k] * (misfit.pattern / misfit.signal) ** 2
-            for k, misfit in errors.items()
-            if misfit.signal
-        )
-        pattern *= bool(objective.simulations) / sum(sizes.values())
-        self.floor = _ROUND_OFF**2 + min(_ABSORBED**2 * pattern, _MESH_ERROR**2)
-        """The squared relative error below which nothing counts."""
+        self.floor = objective.floor(errors)
         self._floors = {label: self.floor * size for label, size in sizes.items()}
         # Without a field, a free law absorbs all of the mesh's error, and so it must be assumed.
         for group in (objective.measurements[run.specimen.name] for run in objective.simulations):
             for label in sizes.keys() & {seen.label for seen in group}:
                 if not any(seen.is_field for seen in group):
-                    self._floors[label] = max(self.floor, (_MESH_ERROR / 2) ** 2) * sizes[label]
+                    self._floors[label] = max(self.floor, (MESH_ERROR / 2) ** 2) * sizes[label]
         # A law may not buy its few terms by giving up one of a specimen's observations for another.
         self._ceilings = {
             k: model.at.losses[k] * ((1 + 2 * tolerance) ** 2 + _by_chance(misfit))

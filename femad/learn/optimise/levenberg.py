@@ -21,6 +21,8 @@ _GUESSES = 2  # iterations that first try the networks from fresh starts
 _STEEPNESSES = 1.0, 4.0  # of those: a law that hardly stiffens, and one that locks
 _PROBE = 0.01  # the step, in natural units, over which a left-out slope must gain nothing
 _BEFORE_PRUNING = 10  # times the tolerance: the last gains come from terms that won't stay
+_WORTH_A_SOLVE = 0.2  # of the tolerance: the least promised gain, in the last step of a fit
+_FORESEEN = 0.05  # of the loss: a gain that the search for terms makes on the model, with no solve
 _STALLS = 4  # iterations in a row with no gain, after which the search for terms does better
 _MOST_EXTRAS = 200  # each may cost a solve in every iteration
 
@@ -36,7 +38,7 @@ class LevenbergMarquardt(AbstractOptimiser):
 
     max_iterations: int = 30
     rtol: float = 1e-3
-    _patience: float = eqx.field(default=np.inf, kw_only=True, repr=False)
+    _is_rough: bool = eqx.field(default=False, kw_only=True, repr=False)
 
     def init(self, problem: Problem, start: Evaluation) -> Memory:
         if np.count_nonzero(problem.free & problem._objective.space.is_extra) > _MOST_EXTRAS:
@@ -49,25 +51,33 @@ class LevenbergMarquardt(AbstractOptimiser):
             return Iterate(current, memory, False, True)
         best, converged, stuck = current, False, False
         small = self.rtol * current.loss + EXACT * objective.size
+        slight = _WORTH_A_SOLVE * small
+        if self._is_rough:
+            small += self.rtol * objective.floor(objective.errors(current)) * objective.size
+            slight = max(small, _FORESEEN * current.loss)
         with suppress(SolveError):  # a user's solver may fail in its finite differences
             # Where the basis leaves out a slope that matters, a finer one gets its turn.
             for fine in (False, True):
-                model = ReducedModel(objective, best, fine)
+                model = (
+                    ReducedModel(objective, best, True)
+                    if fine
+                    else ReducedModel.of(objective, best)
+                )
                 guess = _guess(model, damping) if done < _GUESSES and not fine else best.values
-                best, damping, converged = _trust_region_step(model, guess, damping, small)
+                best, damping, converged = _trust_region_step(
+                    model, guess, damping, small, slight * bool(objective.simulations)
+                )
                 stuck = best is current
                 if not converged or _PROBE * abs(model.left_out) <= small:
                     break
                 converged = False
         stalls = (int(memory.get("stalls", 0)) + 1) * (current.loss - best.loss < small)
         memory = jax.tree.map(np.array, {"damping": damping, "done": done + 1, "stalls": stalls})
-        stopped = stuck or stalls >= self._patience or done + 1 >= self.max_iterations
+        stopped = stuck or (self._is_rough and stalls >= _STALLS) or done + 1 >= self.max_iterations
         return Iterate(best, memory, converged, stopped)
 
     def _before_pruning(self) -> AbstractOptimiser:
-        return LevenbergMarquardt(
-            self.max_iterations, _BEFORE_PRUNING * self.rtol, _patience=_STALLS
-        )
+        return LevenbergMarquardt(self.max_iterations, _BEFORE_PRUNING * self.rtol, _is_rough=True)
 
     def _from_near(self, problem: Problem, start: Evaluation) -> tuple[AbstractOptimiser, Memory]:
         memory = {"damping": np.array(_FIRST_DAMPING), "done": np.array(_GUESSES)}
@@ -75,9 +85,12 @@ class LevenbergMarquardt(AbstractOptimiser):
 
 
 def _trust_region_step(
-    model: ReducedModel, guess: Vector, damping: float, small: float
+    model: ReducedModel, guess: Vector, damping: float, small: float, slight: float
 ) -> tuple[Evaluation, float, bool]:
-    """The first step that gains, the next damping, and whether under `small` is left to gain."""
+    """The first step that gains, the next damping, and whether under `small` is left to gain.
+
+    A step that promises less than `slight` isn't taken.
+    """
     objective, current, first_damping, failed = model.objective, model.at, damping, False
     while damping < _MOST_DAMPING:
         trial, guess = model.minimise(guess, objective.free, damping)[0], current.values
@@ -85,12 +98,14 @@ def _trust_region_step(
         if model.largest_change(trial) > _LARGEST_CHANGE:
             damping *= np.sqrt(_FACTOR)
             continue
+        if 0 <= (predicted := current.loss - model.loss(trial)) < slight and not failed:
+            return current, damping, True
         try:
             reached = with_best_scale(objective, objective.evaluate(trial, current.states, True))
         except SolveError:
             damping, failed = _FACTOR**2 * damping, True
             continue
-        predicted, actual = current.loss - model.loss(trial), current.loss - reached.loss
+        actual = current.loss - reached.loss
         if actual > _GOOD * predicted:
             damping = max(damping / _FACTOR, _LEAST_DAMPING)
         elif not actual > _POOR * predicted:
