@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from femad._compile import interpreted
 from femad._errors import FemadError
 from femad.fem.boundary import BoundaryConditions, at_step
 from femad.fem.elements.fields import deformation_gradients
+from femad.fem.elements.material import memory_at_rest
 from femad.fem.linear.host_solvers import default_solver
 from femad.fem.mesh.mesh import Mesh
 from femad.fem.newton import Newton
@@ -23,6 +24,8 @@ from femad.learn.experiments.base import Laws
 from femad.learn.experiments.specimen import Specimen, labels_of
 from femad.learn.objective import Evaluation, Objective
 from femad.learn.solver import FiniteElements
+from femad.models.laws.history import FOREVER
+from femad.models.response import Past
 
 # The most cells of the finer mesh, for a plate (four children a cell) and for a solid (eight).
 # More would take longer than the fit itself.
@@ -77,13 +80,15 @@ def mesh_error(run: Simulation, laws: Laws, path: Path) -> MeshError | None:
     def solved(unpadded: Mesh, padded: Mesh, bc: BoundaryConditions, guess: State) -> State:
         """A guess that breaks the new cells' volumes may mislead Newton, and then rest serves."""
         problem, rest = (padded, run.used(laws), padded_to(bc, len(padded.points))), at_rest(padded)
+        # One endless step is slow loading, and needs no other kernels than training did.
+        memory: Any = None if run.intervals is None else memory_at_rest(*problem[:2])
+        past = None if memory is None else Past._make([memory, np.array(FOREVER)])
         with suppress(FemadError):
             if step == steps[0]:
                 guess = State._make(map(pad, guess, map(np.shape, rest)))
-                return trimmed(
-                    replace(solver, _patience=_FROM_NEAR).solve(*problem, guess), unpadded
-                )
-        return trimmed(solver.solve(*problem, rest), unpadded)
+                near = replace(solver, _patience=_FROM_NEAR)._advance(*problem, guess, past)
+                return trimmed(near[0], unpadded)
+        return trimmed(solver._advance(*problem, rest, past)[0], unpadded)
 
     state = state if run.intervals is None else solved(specimen.mesh, meshes[0], bc, state)
     finer = solved(fine.mesh, meshes[-1], fine.conditions(bc), fine.interpolated(state))

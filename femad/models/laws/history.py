@@ -21,7 +21,7 @@ from femad.models.tensors import Tensor, product, transpose
 # A symmetric tensor is stored by six entries.
 _ROWS, _COLUMNS = np.triu_indices(3)
 _ENTRIES = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
-_FOREVER = 1e30  # seconds
+FOREVER = 1e30  # seconds
 
 
 class AbstractHistoryLaw(AbstractLaw):
@@ -48,7 +48,7 @@ class AbstractHistoryLaw(AbstractLaw):
         """The internal variables at the step's end."""
 
     def energy(self, deformation: Float[Array, "3 3"], /) -> Scalar:
-        return self.step_energy(deformation, self.initial_state(), jnp.array(_FOREVER))
+        return self.step_energy(deformation, self.initial_state(), jnp.array(FOREVER))
 
     def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]:
         if past is None:
