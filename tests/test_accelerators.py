@@ -7,6 +7,7 @@ from fitting import MESH, curves, measured_with
 from helpers import distorted, new_laws, pulled
 
 import femad
+from femad.learn import start as starts
 from femad.learn.accelerators.reduced import ReducedModel
 from femad.learn.accelerators.scaling import scaled
 from femad.learn.accelerators.simulation import at_rest
@@ -14,7 +15,6 @@ from femad.learn.infer.discretisation import mesh_errors
 from femad.learn.objective import Objective
 from femad.learn.parameters import as_parameters
 from femad.learn.space import Space
-from femad.learn.start import _from_the_film
 
 LAW, TRUE = femad.Gent(0.3, 40.0), femad.MooneyRivlin(0.2, 0.05)
 
@@ -133,10 +133,11 @@ def test_the_film_gives_the_start_unless_noise_hides_it(noise):
         femad.Forces(mesh, "top", forces[:, 1]),
     ]
     objective = both(femad.WhiteBoxCANN(), [femad.Specimen("a", mesh, bc, seen)])[0]
-    values = _from_the_film(objective)
+    values = starts._from_the_film(objective)
     assert (values is None) == bool(noise)
     if not noise:
         law = next(iter(objective.space.laws(values).values()))
+        assert np.flatnonzero(law.weights).tolist() == [0, 4]
         np.testing.assert_allclose(10 * femad.nominal_stress(law, "biaxial", size), forces, 0.01)
 
 
@@ -174,3 +175,46 @@ def test_load_steps_that_are_solved_together_give_the_plain_loss():
         and solved[loads < 0.04].all()
         and not solved[loads > 0.07].any()
     )
+
+
+@pytest.mark.slow
+def test_a_rehearsal_leads_to_the_plain_fit(monkeypatch):
+    plate = measured_with(femad.Yeoh(0.2, -0.004, 0.001), pulled(MESH, np.linspace(1, 9, 9)))
+    plain = femad.fit(LAW, plate, uncertainty=False)
+    monkeypatch.setattr(starts, "_WORTH_REHEARSING", 0)
+    rehearsed = femad.fit(LAW, plate, uncertainty=False)
+    assert rehearsed.converged
+    assert sum(rehearsed.history[0].values()) < 2 * plain.loss < sum(plain.history[0].values())
+    assert rehearsed.loss == pytest.approx(plain.loss, rel=1e-3)
+    assert rehearsed.model.mu == pytest.approx(float(plain.model.mu), rel=1e-3)
+
+
+def test_a_step_whose_warm_start_fails_is_reached_from_the_one_before():
+    class Stubborn(femad.AbstractForwardSolver):
+        """It fails from any state that has the step's travel already."""
+
+        def solve(self, mesh, model, bc, guess):
+            if np.isclose(guess.displacement[:, 1].max(), 9.0):
+                raise femad.SolveError("The branch ends.")
+            return femad.FiniteElements().solve(mesh, model, bc, guess)
+
+    space, data = Space(as_parameters(LAW)), [measured_with(TRUE)]
+    objective = Objective.of(femad.Loss(), space, data, Stubborn())
+    first, other = objective.evaluate(space.start), space.start * [1.0, 0.5]
+    plain = femad.Loss()(space.parameters(other), data)
+    assert objective.evaluate(other, first.states).loss == pytest.approx(float(plain), rel=1e-6)
+    with pytest.raises(femad.SolveError, match="load step 3"):
+        objective.evaluate(other, first.states, is_trial=True)
+
+
+@pytest.mark.slow
+def test_a_relaxing_laws_finer_mesh_is_the_relaxed_laws_and_compiles_nothing(monkeypatch):
+    def changes(objective, at):
+        return mesh_errors(objective, at)["plate"].changes
+
+    relaxed, first, _ = both(LAW, [measured_with(LAW)])
+    expected = changes(relaxed, relaxed.evaluate(first))
+    objective, first, _ = both(femad.Relaxing(LAW, 0.5, 2.0), [measured_with(LAW, time=[1, 2, 3])])
+    at = objective.evaluate(first)
+    monkeypatch.setattr(jax.stages.Lowered, "compile", lambda *_: pytest.fail("It compiled."))
+    assert changes(objective, at) == pytest.approx(expected, rel=1e-2)

@@ -209,3 +209,21 @@ def test_help_needs_no_jax():
     assert (
         "simulate" in output.stdout and "femad.cli" in output.stderr and " jax" not in output.stderr
     )
+
+
+def test_a_fit_of_curves_compiles_nothing_and_loads_no_more_than_it_uses(tmp_path):
+    rows = "".join(f"{x},{0.5 * (x - x**-2)}\n" for x in np.linspace(1, 3, 20))
+    (tmp_path / "pull.csv").write_text(f"stretch,stress [MPa]\n{rows}")
+    curve = '[[curves]]\nname = "pull"\nmode = "uniaxial"\nfile = "pull.csv"\n'
+    (tmp_path / "study.toml").write_text(f'[materials]\nrubber = "library"\n{curve}')
+    output = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "femad", "fit", "study.toml", "--out", "out"],
+        capture_output=True,
+        encoding="utf-8",
+        check=True,
+        cwd=tmp_path,
+        env=os.environ | {"FEMAD_CACHE": "", "JAX_LOG_COMPILES": "1"},
+    )
+    assert "0.25 (I1 - 3)" in output.stdout and "Finished tracing" in output.stderr
+    for unwanted in ("XLA compilation", " optax", " meshio", " scipy.interpolate"):
+        assert unwanted not in output.stderr

@@ -138,17 +138,20 @@ class Step(AbstractEquation):
             Statistics(*counts, type(self.settings.linear_solver).__name__),
         )
 
+    def factors_at(self, state: State) -> Factors:
+        equations = self.equations
+        tangent = equations.tangent(equations.unknowns(*state[:2]))
+        return tangent.factorise(self.settings.linear_solver)
+
     def sensitivities(
-        self, state: State, directions: PyTree, memories: Array | None
+        self, state: State, factors: Factors, directions: PyTree, memories: Array | None
     ) -> tuple[State, Array | None]:
         """How the outcome at this equilibrium moves along a stack of tangents.
 
         These are tangents of the model and of the past.
         """
-        equations = self.equations
+        equations, tangent = self.equations, factors.tangent
         root = equations.unknowns(*state[:2])  # the reactions count linearly, so any value serves
-        tangent = equations.tangent(root)
-        factors = tangent.factorise(self.settings.linear_solver)
         weights, rest = eqx.partition(self.model, eqx.is_inexact_array)
         inputs = weights, None if self.past is None else self.past.memory
 

@@ -1,17 +1,16 @@
 """`fit`: from experiments to laws."""
 
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-import optax
 from jaxtyping import Array, Float
 
 from femad._errors import InputError, SolveError, suggest
@@ -45,7 +44,10 @@ from femad.models.law import AbstractLaw, Model
 from femad.models.laws.fibres import unfolded
 from femad.models.parameters import stiffer
 
-Optimiser = AbstractOptimiser | optax.GradientTransformation
+if TYPE_CHECKING:
+    import optax
+
+Optimiser: TypeAlias = "AbstractOptimiser | optax.GradientTransformation"
 
 
 class Method(NamedTuple):
@@ -169,7 +171,7 @@ def fit(
     model: Model | Parameters,
     experiments: Experiment | Sequence[Experiment],
     *,
-    optimiser: Optimiser | Sequence[Optimiser] = LevenbergMarquardt(),
+    optimiser: "Optimiser | Sequence[Optimiser]" = LevenbergMarquardt(),
     loss: Loss = Loss(),
     discover: Discovery | None = Discovery(),
     uncertainty: bool = True,
@@ -235,8 +237,9 @@ def fit(
 
     with sharing_cores(objective.all_simulations), ThreadPoolExecutor(1) as aside:
         for run in objective.simulations[:1]:
-            aside.submit(run.compile_slopes, space.laws(space.start))
-        training = Training(objective, starting_guess(objective, rescale), callback)
+            aside.submit(run.compile_kernels, space.laws(space.start))
+        rehearse = isinstance(stages[0], LevenbergMarquardt)
+        training = Training(objective, starting_guess(objective, rescale, rehearse), callback)
         prunes, last = discover is not None and bool(space.slots), stages[-1]
         first = last._before_pruning() if prunes and objective.simulations else last
         training.run([*stages[:-1], first], resume)
@@ -309,10 +312,20 @@ def _on_device(leaf: object) -> object:
     return jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf
 
 
-def _stages(optimiser: Optimiser | Sequence[Optimiser], loss: Loss) -> list[AbstractOptimiser]:
-    given = [optimiser] if isinstance(optimiser, Optimiser) else list(optimiser)
-    if not given or not all(isinstance(stage, Optimiser) for stage in given):
-        raise InputError("optimiser must be one of femad's, an optax one, or a list of those.")
-    stages = [stage if isinstance(stage, AbstractOptimiser) else Optax(stage) for stage in given]
+def _stages(optimiser: Any, loss: Loss) -> list[AbstractOptimiser]:
+    def stage(given: Any) -> AbstractOptimiser:
+        if isinstance(given, AbstractOptimiser):
+            return given
+        import optax
+
+        if not isinstance(given, optax.GradientTransformation):
+            raise refusal
+        return Optax(given)
+
+    refusal = InputError("optimiser must be one of femad's, an optax one, or a list of those.")
+    # An optax optimiser is a named tuple.
+    is_one = hasattr(optimiser, "init") or not isinstance(optimiser, Iterable)
+    if not (stages := list(map(stage, [optimiser] if is_one else optimiser))):
+        raise refusal
     # A robust loss learns what is typical from the residuals, so it needs a second round.
     return stages + stages[-1:] * loss.robust

@@ -21,6 +21,7 @@ from femad.fem.elements.blocks import STACK
 from femad.fem.linear.foreign import is_cacheable
 from femad.fem.linear.host_solvers import AbstractHostSolver, default_solver, host_calls
 from femad.fem.linear.multifrontal import NestedDissection
+from femad.fem.linear.tangent import Factors
 from femad.fem.mesh.mesh import Mesh
 from femad.fem.newton import Newton
 from femad.fem.solve import solve
@@ -31,7 +32,6 @@ from femad.models.response import Past
 _DIRECTIONS_AT_ONCE = 24  # on one factorisation; more would take too much memory
 _COMPILED_STACK = 8  # their number is rounded up to a multiple, so that few programs serve
 _DIFFERENCE = 1e-5
-_MANY_CELLS = 16_000  # from here on, one compiled program repays its compilation
 
 _bodies: dict[int, Body] = {}  # by the identity of a mesh, for as long as that lives
 
@@ -85,6 +85,7 @@ class FiniteElements(AbstractForwardSolver):
     linear_solver: lx.AbstractLinearSolver | None = None
     max_steps: int = 100
     _patience: int = eqx.field(default=2**30, kw_only=True, repr=False)
+    _is_dry: bool = eqx.field(default=False, kw_only=True, repr=False)
 
     def solve(self, mesh: Mesh, model: Model, bc: BoundaryConditions, guess: State) -> State:
         if is_traced((mesh, model)):
@@ -132,7 +133,7 @@ class FiniteElements(AbstractForwardSolver):
         states: Sequence[State],
         directions: PyTree,
     ) -> list[State]:
-        inputs = _stacked(states), _filled(directions, STACK), None
+        inputs = _stacked(states), None, _filled(directions, STACK), None
         slopes = self._run(_slopes_together, mesh, model, bc, *inputs)
         return list(map(State._make, zip(*(field[:, : count_of(directions)] for field in slopes))))
 
@@ -150,20 +151,26 @@ class FiniteElements(AbstractForwardSolver):
 
         `memories` are the changes of the past, as the step before returned them.
         """
-        count = count_of(directions)
-        directions = _filled(directions, STACK if self._is_interpreted(mesh) else _COMPILED_STACK)
+        problem, count = (mesh, model, bc, past, state), count_of(directions)
+        is_interpreted = self._is_interpreted(mesh)
+        directions = _filled(directions, STACK if is_interpreted else _COMPILED_STACK)
         if past is not None and memories is None:
             memories = np.zeros((count_of(directions), *past.memory.shape))  # pyright: ignore[reportAssignmentType]
-        outputs = self._run(_slopes, mesh, model, bc, past, state, directions, memories)
-        changes = State._make(np.asarray(field)[:count] for field in outputs[:3])
-        return (changes, None, None) if past is None else (changes, *outputs[3:])  # pyright: ignore[reportReturnType]
+        # In stacks of one size, any number of directions needs only one trace.
+        factors = self._run(_factors, *problem) if is_interpreted else None
+        stacks = batches((directions, memories), STACK if is_interpreted else count_of(directions))
+        outputs = list(zip(*(self._run(_slopes, *problem, factors, *stack) for stack in stacks)))
+        changes = State._make(np.concatenate(parts)[:count] for parts in outputs[:3])
+        if past is None:
+            return changes, None, None
+        return changes, outputs[3][0], np.concatenate(outputs[4])  # pyright: ignore[reportReturnType]
 
     def _is_interpreted(self, mesh: Mesh) -> bool:
         """Around a host solver, NumPy runs Newton, and only the element kernels are compiled."""
         settings = self._settings(mesh)
         on_host = isinstance(settings.linear_solver, AbstractHostSolver) and _is_portable(settings)
         is_own = isinstance(self.root_finder, Newton) and jax.default_backend() == "cpu"
-        return on_host and is_own and len(mesh.cells) <= _MANY_CELLS
+        return on_host and is_own
 
     def _run(self, program: Program, mesh: Mesh, *rest: Any) -> tuple[Array, ...]:
         settings = self._settings(mesh)
@@ -172,7 +179,8 @@ class FiniteElements(AbstractForwardSolver):
         if id(mesh) not in _bodies:
             _bodies[id(mesh)] = _body(mesh)
             weakref.finalize(mesh, _bodies.pop, id(mesh), None)
-        return program.interpret(_bodies[id(mesh)], settings, *rest)
+        run = program.dry_run if self._is_dry else program.interpret
+        return run(_bodies[id(mesh)], settings, *rest)
 
 
 @interpreted
@@ -191,9 +199,9 @@ def count_of(directions: PyTree) -> int:
     return len(jax.tree.leaves(directions)[0])
 
 
-def batches(directions: PyTree) -> list[PyTree]:
-    starts = range(0, count_of(directions), _DIRECTIONS_AT_ONCE)
-    return [jax.tree.map(lambda d, i=i: d[i : i + _DIRECTIONS_AT_ONCE], directions) for i in starts]
+def batches(directions: PyTree, size: int = _DIRECTIONS_AT_ONCE) -> list[PyTree]:
+    starts = range(0, count_of(directions), size)
+    return [jax.tree.map(lambda d, i=i: d[i : i + size], directions) for i in starts]
 
 
 def _filled(directions: PyTree, multiple: int) -> PyTree:
@@ -222,10 +230,16 @@ def _equilibrium(*problem_and_guess: Any) -> tuple[Array, ...]:
     return failed, *jax.tree.leaves(step.outcome(solved.root))
 
 
+@Program
+def _factors(*problem_and_state: Any) -> Factors:
+    return _step(*problem_and_state[:-1]).factors_at(problem_and_state[-1])
+
+
 def _sensitivities(*problem_and_tangents: Any) -> tuple[Array, ...]:
-    *problem, state, directions, memories = problem_and_tangents
+    *problem, state, factors, directions, memories = problem_and_tangents
     step = _step(*problem)
-    changes, memories = step.sensitivities(state, directions, memories)
+    factors = step.factors_at(state) if factors is None else factors
+    changes, memories = step.sensitivities(state, factors, directions, memories)
     memory = step.equations.remember(step.equations.unknowns(*state[:2]))
     return tuple(jax.tree.leaves((changes, memory, memories)))
 

@@ -2,18 +2,22 @@
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from femad._arrays import replaced
 from femad._errors import FemadError, InputError, SolveError
 from femad.fem.boundary import at_step
+from femad.fem.step import State
 from femad.learn.accelerators.reduced import ReducedModel
 from femad.learn.accelerators.scaling import scaled, stiffness_ratio
+from femad.learn.accelerators.simulation import Path
 from femad.learn.accelerators.virtual_work import VirtualWork
 from femad.learn.experiments.lists import specimens_in
+from femad.learn.experiments.specimen import Specimen
 from femad.learn.objective import PRIOR, Evaluation, Objective
 from femad.learn.optimise.least_squares import minimise
 from femad.learn.optimise.levenberg import LevenbergMarquardt
@@ -30,27 +34,49 @@ _FIRM = 0.1  # of its stiffness: the matrix that a law needs to be solved from r
 _STEPS, _ROUGH_GAIN = 40, 0.01  # in balancing the measured displacements
 _EXPLAINED = 0.5  # of a plain law's squared imbalance: if more is left, it is noise
 _ROUGHLY = LevenbergMarquardt(max_iterations=5, rtol=0.2)  # the fit proper does the rest
+_FEW = 3  # load steps of a rehearsal: as many as a stress curve has a slope, a dip and an upturn
+_WORTH_REHEARSING = 5000  # cells times steps; fewer are solved in less time than it takes to set up
+_REHEARSAL = LevenbergMarquardt(rtol=0.1, _is_rough=True)
 
 
-def starting_guess(objective: Objective, rescale: bool) -> Evaluation:
+def starting_guess(objective: Objective, rescale: bool, rehearse: bool = False) -> Evaluation:
+    """`rehearse` trains large specimens on a few of their load steps first."""
     if not rescale:
         return _aimed(objective, _finite(_solvable(objective, objective.space.start, 0)))
+    filmed = None
     with suppress(FemadError):
-        values = _from_the_film(objective)
-        if values is not None and not is_useless(objective, at := objective.evaluate(values)):
-            return at
-    if (early := _homogeneous(objective) or _early_part(objective)) is not None:
+        filmed = _from_the_film(objective)
+    if rehearse and (few := _few_steps(objective)) is not None:
         with suppress(FemadError):
-            problem, at = Problem._of(early), _aimed(early, _tame(early, early.space.start))
-            iterate = Iterate(at, _ROUGHLY.init(problem, at), False)
-            while not (iterate.converged or iterate.stopped):
-                iterate = _ROUGHLY.step(problem, iterate.evaluation, iterate.memory)
-            at = iterate.evaluation
+            at = _first_guess(objective, few, filmed)
+            if filmed is not None and at.values is filmed:
+                few = few.but(free=_in_use(objective.space, filmed))
+            at = _trained(few, at, _REHEARSAL)
+            return _finite(objective.evaluate(at.values, _between(objective, at.states), True))
+    return _first_guess(objective, objective, filmed)
+
+
+def _first_guess(whole: Objective, objective: Objective, filmed: Vector | None) -> Evaluation:
+    """For `objective`, which may hold only some load steps of the `whole`."""
+    with suppress(FemadError):
+        if filmed is not None and not is_useless(objective, at := objective.evaluate(filmed)):
+            return at
+    if (early := _homogeneous(whole) or _early_part(whole)) is not None:
+        with suppress(FemadError):
+            at = _trained(early, _aimed(early, _tame(early, early.space.start)), _ROUGHLY)
             if early.simulations:
                 return _tame(objective, at.values)
             firm = ReducedModel(early, at).with_matrix(at.values, _FIRM)
             return _finite(_solvable(objective, firm, _DECADES))
     return _aimed(objective, _tame(objective, objective.space.start))
+
+
+def _trained(objective: Objective, at: Evaluation, optimiser: LevenbergMarquardt) -> Evaluation:
+    problem = Problem._of(objective)
+    iterate = Iterate(at, optimiser.init(problem, at), False)
+    while not (iterate.converged or iterate.stopped):
+        iterate = optimiser.step(problem, iterate.evaluation, iterate.memory)
+    return iterate.evaluation
 
 
 def is_useless(objective: Objective, at: Evaluation) -> bool:
@@ -157,13 +183,29 @@ def _from_the_film(objective: Objective) -> Vector | None:
         return minimise(imbalance, space, values, free, floor=0.0, steps=_STEPS, rtol=_ROUGH_GAIN)
 
     values = space.restarted(space.start, reaches, 1.0)
-    plain, before = balanced(values, space.free & space.is_modulus & (values != 0))
+    is_plain = space.free & space.is_modulus & (values != 0)
+    plain, before = balanced(values, is_plain)
     options = [
         balanced(start, space.free) for start in _turned(space, plain, 2 * _TURNS) or [plain]
     ]
     values, after = min(options, key=lambda option: option[1])
+    if not after < _EXPLAINED * before:
+        return None
+    # Terms that only soak up noise can make a body unstable, so they go, as in EUCLID.
+    while extra := [s.weight for s in space.slots if values[s.weight] and not is_plain[s.weight]]:
+        fewer = (values * (np.arange(len(values)) != weight) for weight in extra)
+        options = [balanced(start, _in_use(space, start) | is_plain) for start in fewer]
+        sparser, left = min(options, key=lambda option: option[1])
+        if not _EXPLAINED * left < after:
+            break
+        values = sparser
     is_solid = all(shear_modulus_at_rest(law) > 0 for law in space.laws(values).values())
-    return values if after < _EXPLAINED * before and is_solid else None
+    return values if is_solid else None
+
+
+def _in_use(space: Space, values: Vector) -> Mask:
+    """The free parameters, but for those of the terms that have no weight."""
+    return space.free_with(slot for slot in space.slots if values[slot.weight])
 
 
 def _homogeneous(objective: Objective) -> Objective | None:
@@ -193,16 +235,57 @@ def _early_part(objective: Objective) -> Objective | None:
         or all(run.specimen.steps == 1 for run in runs)
     ):
         return None
-    early = {}
+    return _at_steps(objective, lambda specimen: np.arange(-(-specimen.steps // _EARLY)))
+
+
+def _few_steps(objective: Objective) -> Objective | None:
+    """A filmed field at a few steps tells nearly as much of an elastic law as at all of them."""
+    runs = objective.simulations
+    if (
+        sum(run.specimen.steps * len(run.mesh.cells) for run in runs) < _WORTH_REHEARSING
+        or objective.space.is_extra.any()
+        or any(run.intervals is not None or run.specimen.steps < 2 * _FEW for run in runs)
+        or not all(any(seen.is_field for seen in run.specimen._measurements) for run in runs)
+    ):
+        return None
+    return _at_steps(objective, _spread)
+
+
+def _spread(specimen: Specimen) -> Int[np.ndarray, " few"]:
+    """Steps whose measured fields are evenly spread in size, up to the largest."""
+    sizes = _sizes(specimen)
+    return np.unique(np.abs(sizes - np.arange(1, _FEW + 1)[:, None] / _FEW).argmin(axis=1))
+
+
+def _sizes(specimen: Specimen) -> Float[np.ndarray, " steps"]:
+    field = next(seen for seen in specimen._measurements if seen.is_field)
+    sizes = np.linalg.norm(np.nan_to_num(field.signal).reshape(specimen.steps, -1), axis=1)
+    return sizes / (sizes.max() or 1.0)
+
+
+def _between(objective: Objective, known: Sequence[Path]) -> list[Path]:
+    """A guess at every step, from rest and the states at the few steps."""
+    paths = []
+    for run, path in zip(objective.simulations, known):
+        steps, states = np.append(-1, _spread(run.specimen)), [run.rest, *path.values()]
+        shares = [np.interp(range(run.specimen.steps), steps, row) for row in np.eye(len(steps))]
+        fields = (np.tensordot(shares, np.stack(field), (0, 0)) for field in zip(*states))
+        paths.append(dict(enumerate(map(State._make, zip(*fields)))))
+    return paths
+
+
+def _at_steps(objective: Objective, pick: Callable[[Specimen], np.ndarray]) -> Objective | None:
+    """With only these load steps of each specimen, unless nothing was measured there."""
+    fewer = {}
     for specimen in specimens_in(objective.experiments):
-        steps = np.arange(-(-specimen.steps // _EARLY))
+        steps = pick(specimen)
         observations = [
             replaced(seen, measured=seen.measured[steps]) for seen in specimen.observations
         ]
         if not all(np.nansum(np.abs(seen.measured)) for seen in observations):
             return None
-        early[specimen.name] = replaced(
+        fewer[specimen.name] = replaced(
             specimen, bc=at_step(specimen.bc, steps), observations=observations, time=None
         )
-    experiments = [early.get(experiment.name, experiment) for experiment in objective.experiments]
-    return Objective.of(objective.loss, space, experiments, objective.solver)
+    experiments = [fewer.get(experiment.name, experiment) for experiment in objective.experiments]
+    return Objective.of(objective.loss, objective.space, experiments, objective.solver)

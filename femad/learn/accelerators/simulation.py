@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 
 from femad._arrays import pad
 from femad._compile import Program
-from femad._errors import FemadError, InputError
+from femad._cores import cores
+from femad._errors import FemadError, InputError, SolveError
 from femad.fem.boundary import BoundaryConditions, at_step, step_count
 from femad.fem.elements.blocks import BLOCK, STACK
 from femad.fem.elements.fields import deformation_gradients
@@ -22,6 +23,7 @@ from femad.fem.mesh.mesh import Mesh, phase_labels
 from femad.fem.solve import intervals_of
 from femad.fem.stacking import padded_like, padded_to
 from femad.fem.step import State
+from femad.learn.accelerators import workers
 from femad.learn.experiments.base import Laws, materials_of
 from femad.learn.experiments.specimen import Specimen, with_steps
 from femad.learn.observations import AbstractObservation
@@ -30,6 +32,7 @@ from femad.learn.solver import (
     AbstractForwardSolver,
     FiniteElements,
     batches,
+    count_of,
 )
 from femad.models import parameters
 from femad.models.response import Past
@@ -46,7 +49,7 @@ class Simulation:
 
     def __init__(self, specimen: Specimen, mesh: Mesh, laws: Laws, solver: AbstractForwardSolver):
         self.specimen, self.mesh, self.solver = specimen, mesh, solver
-        self.materials, self.extras = materials_of(specimen, laws), ()
+        self.materials, self.extras, self._is_trial = materials_of(specimen, laws), (), False
         self.sizes = len(specimen.mesh.points), len(specimen.mesh.cells)
         self.bc = padded_to(specimen.bc, len(mesh.points))
         with specimen._as_place():
@@ -80,6 +83,7 @@ class Simulation:
     def impatient(self) -> "Simulation":
         """For a trial law near a solved one. If it is hard to solve, another is quicker."""
         other = copy.copy(self)
+        other._is_trial = True
         if isinstance(self.solver, FiniteElements):
             other.solver = dataclasses.replace(self.solver, _patience=_TRIAL)
         return other
@@ -129,7 +133,8 @@ class Simulation:
             problem = self.mesh, model, at_step(self.bc, step), guesses.get(step, last)
             try:
                 if self.intervals is None:
-                    state = self.solver.solve(*problem)
+                    before = guesses.get(step - 1) if step in guesses else None
+                    state = self._solved(*problem, None if self._is_trial else before)
                 else:
                     state, memory = self._own_solver._advance(*problem, self._past(memory, step))
                 yield (last := jax.device_get(state))
@@ -137,6 +142,18 @@ class Simulation:
                 yield error
                 if self.intervals is not None:
                     return
+
+    def _solved(
+        self, mesh: Mesh, model: Any, bc: BoundaryConditions, guess: State, before: State | None
+    ) -> State:
+        """Past a local instability, another law's state may lie on a branch that ends. The step
+        is then reached as the test reached it, from the one `before`."""
+        try:
+            return self.solver.solve(mesh, model, bc, guess)
+        except SolveError:
+            if before is None:
+                raise
+        return self.solver.solve(mesh, model, bc, before)
 
     def _walk_together(
         self, model: Any, steps: range, guesses: Path
@@ -168,8 +185,8 @@ class Simulation:
             for changes in groups:
                 count = len(changes.pressure)
                 full = (pad(field, (count - count % -STACK, *field.shape[1:])) for field in changes)
-                seen = self._observe_changes(*states[step], *full)
-                rows.append([np.asarray(slope)[:count] for slope in seen])
+                seen = [self._observe_changes(*states[step], *s) for s in batches([*full], STACK)]
+                rows.append([np.concatenate(slopes)[:count] for slopes in zip(*seen)])
             yield [np.concatenate(each) for each in zip(*rows)]
 
     def _changes(
@@ -187,6 +204,8 @@ class Simulation:
                     )
                 )
             return
+        if self.intervals is not None:  # the steps are one chain, so the cores share the tangents
+            groups = [part for group in groups for part in batches(group, _share(group))]
         memory, memories = self._rest_memory(laws), [None] * len(groups)
         for step in steps:
             problem = self.mesh, model, at_step(self.bc, step), states[step]
@@ -194,18 +213,22 @@ class Simulation:
                 yield (self.solver.sensitivities(*problem, group) for group in groups)
                 continue
             problem = *problem, self._past(memory, step)
-            moved = [self._own_solver._slopes(*problem, *pair) for pair in zip(groups, memories)]
+            tasks = [(*problem, *pair) for pair in zip(groups, memories)]
+            moved = workers.each(self._own_solver._slopes, tasks)
             changes, (memory, *_), memories = zip(*moved)
             yield changes
 
-    def compile_slopes(self, laws: Laws) -> None:
-        """Take some at rest, so that their kernels compile while the start is sought."""
+    def compile_kernels(self, laws: Laws) -> None:
+        """A dry run of a solve and its slopes, so that they compile while the start is sought."""
         if isinstance(self.solver, FiniteElements) and self.solver._is_interpreted(self.mesh):
+            dry = copy.copy(self)
+            dry.solver = dataclasses.replace(self.solver, _is_dry=True)
             tangents = {
                 name: parameters.as_tangents(law, parameters.flatten(law)[None])
                 for name, law in laws.items()
             }
-            next(self.slopes(laws, range(1), {0: self.rest}, tangents))
+            next(dry.slopes(laws, range(1), {0: self.rest}, tangents))
+            next(dry.walk(laws, range(1), {0: self.rest}))
 
     def traced(self, laws: Laws, steps: range, guesses: Path) -> tuple[list[Array], State]:
         """Predictions and states of one step or of all, with a leading axis, under `jax.vjp`."""
@@ -252,6 +275,11 @@ class Simulation:
 
     def _past(self, memory: Any, step: int) -> Past:
         return Past(memory, np.asarray(self.intervals[step]))  # pyright: ignore[reportOptionalSubscript, reportArgumentType]
+
+
+def _share(tangents: Any) -> int:
+    """How many of them each core takes, in whole stacks."""
+    return STACK * -(-count_of(tangents) // (STACK * cores()))
 
 
 def at_rest(mesh: Mesh) -> State:
