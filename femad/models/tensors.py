@@ -17,7 +17,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from femad._arrays import namespace
 from femad._compile import is_small_program
 
 Field = Float[Array, "*points"]
@@ -75,12 +74,10 @@ def cofactor(A: Tensor) -> tuple[Tensor, Field]:
         k, m, n, p = (i + 1) % 3, (j + 1) % 3, (i + 2) % 3, (j + 2) % 3
         return A[k, m] * A[n, p] - A[k, p] * A[n, m]
 
-    def entries() -> Any:
-        return (
-            namespace(A).stack([entry(i, j) for i in range(3) for j in range(3)]).reshape(A.shape)
-        )
+    def entries(stack: Callable = jnp.stack) -> Any:
+        return stack([entry(i, j) for i in range(3) for j in range(3)]).reshape(A.shape)
 
-    H = entries() if isinstance(A, np.ndarray) else keep(entries)
+    H = entries(np.stack) if isinstance(A, np.ndarray) else keep(entries)
     return H, total(A[0, j] * H[0, j] for j in range(3))
 
 
