@@ -288,4 +288,6 @@ def _at_steps(objective: Objective, pick: Callable[[Specimen], np.ndarray]) -> O
             specimen, bc=at_step(specimen.bc, steps), observations=observations, time=None
         )
     experiments = [fewer.get(experiment.name, experiment) for experiment in objective.experiments]
+    # With the specimens that only test, the meshes are padded as before, and share their traces.
+    experiments += [r.specimen for r in objective.all_simulations if r not in objective.simulations]
     return Objective.of(objective.loss, objective.space, experiments, objective.solver)
