@@ -61,8 +61,10 @@ class ReducedModel:
         self.stiffness = {name: np.linalg.norm(part, 2) for name, part in self.roots.items()}
 
     @classmethod
-    def of(cls, objective: Objective, at: Evaluation) -> "ReducedModel":
-        """The objective keeps the last one, so that what follows training needs no new solve."""
+    def of(cls, objective: Objective, at: Evaluation, fine: bool = False) -> "ReducedModel":
+        """The objective keeps the last coarse one, so that the search for terms needs no solve."""
+        if fine:
+            return cls(objective, at, fine)
         last = vars(objective).get("_reduced")
         if not (last and last.objective is objective and np.array_equal(last.values, at.values)):
             last = vars(objective)["_reduced"] = cls(objective, at)

@@ -50,25 +50,20 @@ class LevenbergMarquardt(AbstractOptimiser):
         if done >= self.max_iterations:
             return Iterate(current, memory, False, True)
         best, converged, stuck = current, False, False
-        small = self.rtol * current.loss + EXACT * objective.size
+        small = flat = self.rtol * current.loss + EXACT * objective.size
         slight = _WORTH_A_SOLVE * small
-        if self._is_rough:
+        if self._is_rough:  # the search for terms adds the same floor to the loss
             small += self.rtol * objective.floor(objective.errors(current)) * objective.size
             slight = max(small, _FORESEEN * current.loss)
+        slight *= bool(objective.simulations)  # on curves alone, a step costs no solve
         with suppress(SolveError):  # a user's solver may fail in its finite differences
             # Where the basis leaves out a slope that matters, a finer one gets its turn.
             for fine in (False, True):
-                model = (
-                    ReducedModel(objective, best, True)
-                    if fine
-                    else ReducedModel.of(objective, best)
-                )
+                model = ReducedModel.of(objective, best, fine)
                 guess = _guess(model, damping) if done < _GUESSES and not fine else best.values
-                best, damping, converged = _trust_region_step(
-                    model, guess, damping, small, slight * bool(objective.simulations)
-                )
+                best, damping, converged = _trust_region_step(model, guess, damping, small, slight)
                 stuck = best is current
-                if not converged or _PROBE * abs(model.left_out) <= small:
+                if not converged or _PROBE * abs(model.left_out) <= flat:
                     break
                 converged = False
         stalls = (int(memory.get("stalls", 0)) + 1) * (current.loss - best.loss < small)
