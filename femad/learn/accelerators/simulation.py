@@ -13,7 +13,6 @@ from jaxtyping import Array, Float
 
 from femad._arrays import pad
 from femad._compile import Program
-from femad._cores import cores
 from femad._errors import FemadError, InputError, SolveError
 from femad.fem.boundary import BoundaryConditions, at_step, step_count
 from femad.fem.elements.blocks import BLOCK, STACK
@@ -23,7 +22,6 @@ from femad.fem.mesh.mesh import Mesh, phase_labels
 from femad.fem.solve import intervals_of
 from femad.fem.stacking import padded_like, padded_to
 from femad.fem.step import State
-from femad.learn.accelerators import workers
 from femad.learn.experiments.base import Laws, materials_of
 from femad.learn.experiments.specimen import Specimen, with_steps
 from femad.learn.observations import AbstractObservation
@@ -32,7 +30,6 @@ from femad.learn.solver import (
     AbstractForwardSolver,
     FiniteElements,
     batches,
-    count_of,
 )
 from femad.models import parameters
 from femad.models.response import Past
@@ -204,8 +201,6 @@ class Simulation:
                     )
                 )
             return
-        if self.intervals is not None:  # the steps are one chain, so the cores share the tangents
-            groups = [part for group in groups for part in batches(group, _share(group))]
         memory, memories = self._rest_memory(laws), [None] * len(groups)
         for step in steps:
             problem = self.mesh, model, at_step(self.bc, step), states[step]
@@ -213,8 +208,7 @@ class Simulation:
                 yield (self.solver.sensitivities(*problem, group) for group in groups)
                 continue
             problem = *problem, self._past(memory, step)
-            tasks = [(*problem, *pair) for pair in zip(groups, memories)]
-            moved = workers.each(self._own_solver._slopes, tasks)
+            moved = [self._own_solver._slopes(*problem, *pair) for pair in zip(groups, memories)]
             changes, (memory, *_), memories = zip(*moved)
             yield changes
 
@@ -275,11 +269,6 @@ class Simulation:
 
     def _past(self, memory: Any, step: int) -> Past:
         return Past(memory, np.asarray(self.intervals[step]))  # pyright: ignore[reportOptionalSubscript, reportArgumentType]
-
-
-def _share(tangents: Any) -> int:
-    """How many of them each core takes, in whole stacks."""
-    return STACK * -(-count_of(tangents) // (STACK * cores()))
 
 
 def at_rest(mesh: Mesh) -> State:
