@@ -9,9 +9,9 @@ import hashlib
 import importlib
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from importlib.metadata import version
 from pathlib import Path
@@ -91,6 +91,13 @@ def watch_compiler() -> None:
     jax.monitoring.register_event_duration_secs_listener(listen)
 
 
+@contextmanager
+def _counted() -> Iterator[None]:
+    start = time.perf_counter()
+    yield
+    _spans.append((start, time.perf_counter()))
+
+
 def compile_seconds() -> float:
     """For how long at least one thread was tracing, compiling or loading a program."""
     total, covered = 0.0, 0.0
@@ -117,7 +124,8 @@ class _Traced:
 
         self._jitted, self._identity = jax.jit(flat), (function.__name__, tree, slots)
         self._shapes = [slot for slot in slots if isinstance(slot, jax.ShapeDtypeStruct)]
-        self._lock, self._compiled, self._trace, self._script = threading.RLock(), None, None, None
+        self._lock = threading.RLock()
+        self._compiled = self._started = self._trace = self._script = None
 
     @property
     def trace(self) -> Any:
@@ -145,14 +153,18 @@ class _Traced:
     def compiled(self, portable: bool, on_one_core: bool = False) -> Callable:
         with self._lock:
             if self._compiled is None:
-                start = time.perf_counter()
-                self._compiled = self._lowered(portable).compile(_options(on_one_core))
-                _spans.append((start, time.perf_counter()))
+                with _counted():
+                    self._compiled = self._lowered(portable).compile(_options(on_one_core))
         return self._compiled
 
-    @functools.cached_property
     def started(self) -> Future[Callable]:
-        return _compilers.submit(self.compiled, True, True)
+        """Only XLA works beside this thread. Traces that share Python's lock would all end late."""
+        with self._lock:
+            if self._started is None:
+                with _counted():
+                    lowered, options = self._lowered(True), _options(True)
+                self._started = _compilers.submit(_counted()(lowered.compile), options)
+        return self._started
 
     def _lowered(self, portable: bool) -> jax.stages.Lowered:
         if (path := self._path) is None or not portable:
@@ -200,7 +212,7 @@ class Program:
 
     def started(self, *args: Any) -> Future[Callable]:
         """Compile it beside other work, as a function of the arrays in such arguments."""
-        return self._prepared(args, is_small=False)[0].started
+        return self._prepared(args, is_small=False)[0].started()
 
     def bound(self, *known: Any, calls: int) -> Callable[..., Any]:
         """As a function of its further arguments, which are arrays, for about so many calls.

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
@@ -237,7 +237,8 @@ def fit(
 
     with sharing_cores(objective.all_simulations), ThreadPoolExecutor(1) as aside:
         for run in objective.simulations[:1]:
-            aside.submit(run.compile_kernels, space.laws(space.start))
+            with suppress(Exception):  # it comes again where it matters, with its place
+                run.compile_kernels(space.laws(space.start))
         rehearse = isinstance(stages[0], LevenbergMarquardt)
         training = Training(objective, starting_guess(objective, rescale, rehearse), callback)
         prunes, last = discover is not None and bool(space.slots), stages[-1]
