@@ -34,7 +34,7 @@ _FIRM = 0.1  # of its stiffness: the matrix that a law needs to be solved from r
 _STEPS, _ROUGH_GAIN = 40, 0.01  # in balancing the measured displacements
 _EXPLAINED = 0.5  # of a plain law's squared imbalance: if more is left, it is noise
 _ROUGHLY = LevenbergMarquardt(max_iterations=5, rtol=0.2)  # the fit proper does the rest
-_FEW = 3  # load steps of a rehearsal: as many as a stress curve has a slope, a dip and an upturn
+_FEW = 3  # load steps of a rehearsal: enough for a stress curve's slope, dip and upturn
 _WORTH_REHEARSING = 5000  # cells times steps; fewer are solved in less time than it takes to set up
 _REHEARSAL = LevenbergMarquardt(rtol=0.1, _is_rough=True)
 
@@ -52,7 +52,9 @@ def starting_guess(objective: Objective, rescale: bool, rehearse: bool = False) 
             if filmed is not None and at.values is filmed:
                 few = few.but(free=_in_use(objective.space, filmed))
             at = _trained(few, at, _REHEARSAL)
-            return _finite(objective.evaluate(at.values, _between(objective, at.states), True))
+            at = objective.evaluate(at.values, _between(objective, at.states), is_trial=True)
+            if not is_useless(objective, at):
+                return at
     return _first_guess(objective, objective, filmed)
 
 
