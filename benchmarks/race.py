@@ -28,7 +28,7 @@ def trace(study, stop, **options):
     def record(progress):
         seen.append((time.perf_counter() - start, progress.loss))
         print(f"{seen[-1][0]:.0f} s: {progress.loss:.5g}", flush=True)
-        if stop(*seen[-1]):
+        if len(seen) > 1 and stop(*seen[-1]):  # it takes two to show the pace
             raise Done
 
     with contextlib.suppress(Done):
