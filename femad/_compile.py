@@ -204,7 +204,7 @@ class Program:
     def dry_run(self, *args: Any) -> Any:
         """Prepare to `interpret` it, which starts its kernels compiling. The results are zeros."""
         traced = self._prepared(args)[0]
-        assert traced.script
+        _ = traced.script
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), traced.trace.out_info)
 
     def jaxpr(self, *args: Any) -> Any:

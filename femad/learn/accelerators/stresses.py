@@ -42,7 +42,7 @@ WithSlopes = Callable[[Vector, Mask], Float[np.ndarray, "1+wanted values"]]
 SEARCH = 2000  # about so many laws are evaluated in training and discovery
 _GRAIN = 128  # rows of a program, so that all tables of a law share one
 _REMEMBERED = 200_000  # rows of unused terms' slopes, in one table
-_STEP = 1e-40  # imaginary, for a derivative that is exact to round-off
+TINY = 1e-40  # imaginary, for a derivative that is exact to round-off
 
 
 class Samples(NamedTuple):
@@ -238,13 +238,13 @@ def _relaxing(law: Relaxing, samples: Samples, directions: np.ndarray, calls: in
         for weight in range(first, first + count):
             g, time = abs(values[weight]), weight + count
             if g or wanted[weight]:
-                kept, built = fading(samples.intervals / (values[time] + 1j * _STEP))
+                kept, built = fading(samples.intervals / (values[time] + 1j * TINY))
                 over = carried(kept.real, built.real * rises[: len(S) if g else 1])
                 whole[: len(over)] += g * over
                 if wanted[weight]:
                     whole[places[weight]] = over[0] if values[weight] >= 0 else -over[0]
                 if wanted[time] and g:
-                    gains = (kept.imag * before(over[0]) + built.imag * rises[0]) / _STEP
+                    gains = (kept.imag * before(over[0]) + built.imag * rises[0]) / TINY
                     whole[places[time]] = g * carried(kept.real, gains)
         return np.einsum("wpct,pkct->wtpk", whole, shares).reshape(len(whole), -1)
 

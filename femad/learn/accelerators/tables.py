@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from femad._compile import Program
 from femad.learn.accelerators import stresses
-from femad.learn.accelerators.stresses import SEARCH, LawFormulas, Samples, WithSlopes
+from femad.learn.accelerators.stresses import SEARCH, TINY, LawFormulas, Samples, WithSlopes
 from femad.learn.experiments.curve import Curve
 from femad.models import homogeneous, parameters
 from femad.models.homogeneous import Loading, Test
@@ -19,8 +19,6 @@ from femad.models.parameters import Mask, Vector
 
 Entries = Int[np.ndarray, "states k"]
 """What is wanted of each state, in the list of its deformation gradient and then its stress."""
-
-_STEP = 1e-40  # imaginary, for a derivative that is exact to round-off
 
 
 class StressTable:
@@ -143,7 +141,7 @@ def _by_formulas(
             unit_of_stress(parameters.unflatten(law, values)),
             bulk_modulus(values, wanted),
         )
-        bulk = bulk[0] + 1j * _STEP * np.concatenate([np.zeros((3, 1)), bulk[1:]])
+        bulk = bulk[0] + 1j * TINY * np.concatenate([np.zeros((3, 1)), bulk[1:]])
         compliance = np.zeros(bulk.shape) if law._bulk is None else softness(bulk, modulus)
 
         def at(logs: np.ndarray, wanted: Mask) -> list[Any]:
@@ -155,13 +153,13 @@ def _by_formulas(
             changes = np.zeros((3, count, len(guess.T)))
             changes[:, :3] = stiffness * stretches * free
             changes[:, 3:] = stresses.stacked(slopes, (3, 1, len(guess.T)))[:, :, 0].swapaxes(0, 1)
-            F = unit[..., None, None] * stretches[:, None] * (1 + 1j * _STEP * moves)
-            P = unit[..., None, None] * (stress + 1j * _STEP * changes)
+            F = unit[..., None, None] * stretches[:, None] * (1 + 1j * TINY * moves)
+            P = unit[..., None, None] * (stress + 1j * TINY * changes)
             gaps, P = homogeneous.imbalance(F, P, free[:, None], modulus, compliance[:count])
-            return [np.where(free[:, None], gaps, 1j * _STEP * np.eye(3, count)[..., None]), F, P]
+            return [np.where(free[:, None], gaps, 1j * TINY * np.eye(3, count)[..., None]), F, P]
 
         def solved(gaps: Any, vector: np.ndarray) -> np.ndarray:
-            return homogeneous.solve(gaps[:, :3].imag.swapaxes(0, 1)[:, :, None] / _STEP, vector)
+            return homogeneous.solve(gaps[:, :3].imag.swapaxes(0, 1)[:, :, None] / TINY, vector)
 
         with np.errstate(all="ignore"):
             logs, size = homogeneous.first_guess(guess, free, compliance[0].real), np.ones(1)
@@ -173,9 +171,9 @@ def _by_formulas(
                     break
             gaps, *tensors = at(np.where(size <= homogeneous.SETTLED, logs, np.nan), wanted)
             fields: Any = np.concatenate(tensors).reshape(18, *gaps.shape[1:])
-            moves = solved(gaps, gaps[:, 3:].imag / _STEP)
+            moves = solved(gaps, gaps[:, 3:].imag / TINY)
             slopes = fields[:, 3:].imag - np.einsum("ejn,jwn->ewn", fields[:, :3].imag, moves)
-        both = np.concatenate([fields[:, :1].real, slopes / _STEP], axis=1).transpose(1, 2, 0)
+        both = np.concatenate([fields[:, :1].real, slopes / TINY], axis=1).transpose(1, 2, 0)
         return both[:, np.arange(len(entries))[:, None], entries].reshape(len(both), -1)
 
     return evaluate
