@@ -24,15 +24,15 @@ from femad.lab.checkpoints import load_checkpoint, save_checkpoint
 from femad.lab.study import Study, read_study, study_for
 from femad.learn.checks import check_trainable
 from femad.learn.experiments.base import materials_of
+from femad.learn.experiments.parameters import as_parameters
 from femad.learn.experiments.specimen import Specimen
 from femad.learn.fit import Fit
 from femad.learn.infer.discovery import Discovery
-from femad.learn.infer.planning import with_series
 from femad.learn.infer.uncertainty import Uncertainty
-from femad.learn.parameters import as_parameters
-from femad.learn.predict import predict as predict_experiments
-from femad.learn.space import Space
-from femad.learn.training import Progress
+from femad.learn.optimise.training import Progress
+from femad.learn.planning import with_series
+from femad.learn.pure.space import Space
+from femad.learn.simulation.predict import predict as predict_experiments
 from femad.models.coverage import Range
 from femad.models.files import Stored, load, read_model, save
 from femad.models.law import AbstractLaw

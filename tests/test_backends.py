@@ -19,7 +19,7 @@ from jax.interpreters import mlir
 import femad
 from femad import _compile
 from femad._interpreter import formulas, known, rules, script
-from femad.learn.accelerators import stresses
+from femad.learn.homogeneous import stresses
 
 STRETCH = np.linspace(1.1, 2.5, 8)
 # The neo-Hookean law's nominal stress in uniaxial tension, for mu = 0.5.

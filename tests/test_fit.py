@@ -179,7 +179,7 @@ def test_eleven_parameters_are_all_found():
 
 @pytest.mark.slow
 def test_a_rank_that_is_too_low_does_not_pass_for_convergence(monkeypatch):
-    monkeypatch.setattr("femad.learn.accelerators.linearise.FAINTEST", 0.3)
+    monkeypatch.setattr("femad.learn.problem.linearise.FAINTEST", 0.3)
     truth = Families(
         jnp.array(0.4), jnp.asarray(np.random.default_rng(0).uniform(0.01, 0.06, (2, 5)))
     )

@@ -12,9 +12,9 @@ from helpers import built_in_laws, new_laws, shaken
 import femad
 from femad._interpreter.formulas import Evaluator, formulas_of, slope, variables
 from femad._interpreter.scalars import NoFormula
-from femad.learn.accelerators import stresses
-from femad.learn.accelerators.basis import Sampler
-from femad.learn.accelerators.tables import StressTable
+from femad.learn.homogeneous import stresses
+from femad.learn.homogeneous.tables import StressTable
+from femad.learn.problem.basis import Sampler
 from femad.models import homogeneous
 from femad.models.features import Kinematics
 from femad.models.parameters import flatten, layout, unflatten

@@ -12,7 +12,7 @@ from helpers import new_laws
 import femad
 from femad import _compile
 from femad.fem.linear import libraries
-from femad.learn.accelerators.tables import StressTable
+from femad.learn.homogeneous.tables import StressTable
 from femad.models import homogeneous
 from femad.models.parameters import flatten
 

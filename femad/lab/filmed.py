@@ -33,7 +33,7 @@ from femad.lab.records import pairing
 from femad.lab.records.force import value_at
 from femad.lab.records.pairing import Frames, Pairing
 from femad.lab.records.stages import Values
-from femad.learn.surface import locate
+from femad.learn.experiments.surface import locate
 
 _AT_REST = 0.05  # of its partner's motion: a grip that moves less stands still
 _AGREES, _ROUGHLY = 0.1, 0.5  # clamps against the DIC, in the camera's view and outside it

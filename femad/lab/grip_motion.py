@@ -9,7 +9,7 @@ from femad._errors import InputError
 from femad.fem.mesh.mesh import Mesh
 from femad.lab.dic.series import Measured
 from femad.lab.grips import Grip, Motion
-from femad.learn.surface import Points
+from femad.learn.experiments.surface import Points
 
 _MOST_POINTS = 5000  # more add nothing to a surface of some thirty coefficients
 _BAND, _BAND_SHARE = 2.6, 0.03  # three rows of points, or this share of the edge on a dense grid

@@ -13,7 +13,7 @@ from femad._errors import InputError, suggest
 from femad.fem.boundary import BoundaryConditions, nodal_loads, traction
 from femad.fem.mesh.mesh import SIDES, Mesh
 from femad.lab import schema
-from femad.learn.surface import front_quads
+from femad.learn.experiments.surface import front_quads
 
 Motion = Float[np.ndarray, "frames held 2"]
 

@@ -11,10 +11,10 @@ from femad._arrays import replaced
 from femad._errors import InputError, suggest
 from femad.lab import schema
 from femad.learn.infer.discovery import Discovery
-from femad.learn.loss import Loss
 from femad.learn.optimise.descent import LBFGS, Adam, Optax
 from femad.learn.optimise.levenberg import LevenbergMarquardt
 from femad.learn.optimise.optimiser import AbstractOptimiser
+from femad.learn.pure.loss import Loss
 from femad.models.files import BUILT_IN
 from femad.models.law import AbstractLaw, unit_of_stress
 from femad.models.laws.fibres import Reinforced

@@ -12,8 +12,14 @@ from femad.lab.dic.series import spacing
 from femad.lab.loading import Loading
 from femad.lab.notes import Notes
 from femad.lab.records.stretch_path import PathStretches, read_path
-from femad.learn.observations import AbstractObservation, Displacements, Forces, Stretches, Thinning
-from femad.learn.surface import front_quads
+from femad.learn.experiments.observations import (
+    AbstractObservation,
+    Displacements,
+    Forces,
+    Stretches,
+    Thinning,
+)
+from femad.learn.experiments.surface import front_quads
 
 # A mesh has far fewer unknowns than this, so more points would only slow training down.
 _MOST_TRAINING_POINTS = 50_000

@@ -20,7 +20,7 @@ from femad.lab.virtual.curves import curve
 from femad.lab.virtual.plates import plate
 from femad.lab.virtual.records import Test
 from femad.lab.virtual.solids import solid
-from femad.learn.predict import predict
+from femad.learn.simulation.predict import predict
 from femad.models.files import load, save
 from femad.models.law import AbstractInvariantLaw, AbstractLaw, unit_of_stress
 from femad.models.laws.history import Mullins, Relaxing

@@ -9,7 +9,7 @@ from femad.fem.mesh.mesh import Mesh
 from femad.lab.dic import local_fits
 from femad.lab.dic.series import Measured
 from femad.lab.notes import Notes
-from femad.learn.surface import Points, front_quads, locate
+from femad.learn.experiments.surface import Points, front_quads, locate
 
 _SAMPLE = 20_000
 # A camera's image is hundreds of pixels wide, and a specimen isn't hundreds of times its thickness.

@@ -23,10 +23,10 @@ from femad.lab.toml_files import read_toml
 from femad.learn.distil import pretrained
 from femad.learn.experiments.base import materials_of
 from femad.learn.experiments.lists import Experiment, as_list
+from femad.learn.experiments.parameters import as_parameters
 from femad.learn.fit import Fit, fit
 from femad.learn.infer.verdict import Grade
-from femad.learn.parameters import as_parameters
-from femad.learn.training import Progress
+from femad.learn.optimise.training import Progress
 from femad.models.law import AbstractLaw
 from femad.models.laws.classical import MooneyRivlin
 from femad.models.laws.fibres import in_mirror_pairs

@@ -10,8 +10,8 @@ from femad.fem.step import State
 from femad.learn.experiments.base import materials_of
 from femad.learn.experiments.lists import Experiment, specimens_in
 from femad.learn.experiments.specimen import Specimen
-from femad.learn.loss import Loss
-from femad.learn.space import Space
+from femad.learn.pure.loss import Loss
+from femad.learn.pure.space import Space
 
 
 def check_trainable(space: Space, experiments: Sequence[Experiment], loss: Loss = Loss()) -> None:

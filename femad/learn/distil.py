@@ -3,10 +3,10 @@
 import numpy as np
 
 from femad.learn.experiments.curve import Curve
+from femad.learn.experiments.parameters import Parameters
 from femad.learn.fit import Fit, fit
 from femad.learn.infer.discovery import Discovery
-from femad.learn.parameters import Parameters
-from femad.learn.space import Space
+from femad.learn.pure.space import Space
 from femad.models.coverage import TESTS, Range
 from femad.models.homogeneous import nominal_stress
 from femad.models.law import ONLY_MATERIAL, AbstractLaw

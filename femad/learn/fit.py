@@ -14,12 +14,11 @@ from jaxtyping import Array, Float
 
 from femad._errors import InputError, SolveError, suggest
 from femad._threads import ThreadPool
-from femad.learn.accelerators.warm_starts import sharing_cores
 from femad.learn.checks import check_trainable
 from femad.learn.errors.repeats import Repeats
-from femad.learn.errors.weights import by_noise
 from femad.learn.experiments.base import materials_of
 from femad.learn.experiments.lists import Experiment, checked, specimens_in
+from femad.learn.experiments.parameters import AbstractExtra, Parameters
 from femad.learn.infer.bounds import on_bounds, reined_in
 from femad.learn.infer.discovery import Candidate, Discovery
 from femad.learn.infer.discretisation import mesh_errors
@@ -27,17 +26,23 @@ from femad.learn.infer.maps import Map
 from femad.learn.infer.phases import with_maps
 from femad.learn.infer.uncertainty import Uncertainty, estimate
 from femad.learn.infer.verdict import Remark, Verdict, judge
-from femad.learn.loss import Loss, Losses
-from femad.learn.objective import Objective
+from femad.learn.infer.weights import by_noise
 from femad.learn.optimise.descent import Optax
 from femad.learn.optimise.levenberg import LevenbergMarquardt
 from femad.learn.optimise.optimiser import AbstractOptimiser
-from femad.learn.parameters import AbstractExtra, Parameters
-from femad.learn.predict import Prediction, predictions, trained_ranges, with_maps_applied
-from femad.learn.solver import AbstractForwardSolver, FiniteElements
-from femad.learn.space import Bounds, Space
-from femad.learn.start import starting_guess
-from femad.learn.training import Progress, Training
+from femad.learn.optimise.start import starting_guess
+from femad.learn.optimise.training import Progress, Training
+from femad.learn.problem.problem import Objective
+from femad.learn.pure.loss import Loss, Losses
+from femad.learn.pure.space import Bounds, Space
+from femad.learn.simulation.door import sharing_cores
+from femad.learn.simulation.predict import (
+    Prediction,
+    predictions,
+    trained_ranges,
+    with_maps_applied,
+)
+from femad.learn.solvers.forward import AbstractForwardSolver, FiniteElements
 from femad.models.coverage import Range
 from femad.models.files import Stored, write_model
 from femad.models.law import AbstractLaw, Model

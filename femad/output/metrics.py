@@ -8,7 +8,7 @@ import numpy as np
 
 from femad.learn.experiments.curve import Curve
 from femad.learn.infer import stability
-from femad.learn.predict import relative_error
+from femad.learn.simulation.predict import relative_error
 from femad.models.coverage import TESTS, describe, largest_stretch
 from femad.models.files import UNITS, kind_of
 from femad.models.law import bulk_modulus_of, shear_modulus_at_rest

@@ -7,7 +7,7 @@ import numpy as np
 
 from femad.learn.experiments.curve import Curve
 from femad.learn.experiments.specimen import Specimen, labels_of
-from femad.learn.predict import Prediction
+from femad.learn.simulation.predict import Prediction
 from femad.models.law import has_history
 from femad.output.results import Results
 

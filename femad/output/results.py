@@ -10,14 +10,14 @@ import numpy as np
 from femad.lab.dic import local_fits
 from femad.lab.specimen import Setup
 from femad.lab.study import Study
-from femad.learn import surface
+from femad.learn.experiments import surface
+from femad.learn.experiments.observations import Displacements
 from femad.learn.experiments.specimen import Specimen
 from femad.learn.fit import Fit
 from femad.learn.infer.maps import Map
 from femad.learn.infer.uncertainty import Uncertainty
 from femad.learn.infer.verdict import Verdict, judge
-from femad.learn.observations import Displacements
-from femad.learn.predict import Prediction
+from femad.learn.simulation.predict import Prediction
 from femad.models.coverage import Range
 from femad.models.law import AbstractLaw
 

@@ -13,8 +13,8 @@ from rich.text import Text
 import femad
 from femad._files import one_line
 from femad.lab.study import Study
-from femad.learn.accelerators.tables import StressTable
-from femad.learn.training import Progress
+from femad.learn.homogeneous.tables import StressTable
+from femad.learn.optimise.training import Progress
 from femad.models.coverage import Range, describe
 from femad.models.homogeneous import Test
 from femad.models.law import AbstractLaw, shear_modulus_at_rest

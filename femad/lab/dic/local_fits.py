@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from femad.learn.surface import Points
+from femad.learn.experiments.surface import Points
 
 FrameMotions = Float[np.ndarray, "frames points 2"]
 

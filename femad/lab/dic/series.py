@@ -17,7 +17,7 @@ from femad.lab import limits, schema
 from femad.lab.dic.archive import archived_frame, read_archive
 from femad.lab.dic.layouts import Frame, read_frame
 from femad.lab.notes import Notes
-from femad.learn.surface import Points
+from femad.learn.experiments.surface import Points
 
 _SAME_POINT = 1e-3  # in spacings: what rounding in a file may move a point by
 _REPEATED = 0.2  # of the rows: more than a few doubled points, so the file holds several sets

@@ -13,7 +13,7 @@ from femad.fem.mesh.mesh import grid
 from femad.lab import schema
 from femad.lab.meshing.mesh_files import anticlockwise
 from femad.lab.meshing.point_mesh import DEFAULT_CELLS
-from femad.learn.surface import Points
+from femad.learn.experiments.surface import Points
 
 # Mesh at twice the size and split every cell, which leaves only quadrilaterals. The last options
 # are Gmsh's defaults, which a user's own program may have changed.

@@ -13,7 +13,7 @@ from femad.fem.mesh.interfaces import PhaseMap
 from femad.lab import limits, schema, units
 from femad.lab.notes import Notes
 from femad.lab.tables.table import read_table
-from femad.learn.surface import Points
+from femad.learn.experiments.surface import Points
 
 _IMAGES = (".png", ".tif", ".tiff", ".bmp", ".jpg", ".jpeg", ".gif")
 

@@ -13,7 +13,7 @@ from femad._errors import InputError
 from femad.fem.mesh import checks
 from femad.fem.mesh.mesh import grid
 from femad.lab.dic.series import spacing
-from femad.learn.surface import Points
+from femad.learn.experiments.surface import Points
 
 DEFAULT_CELLS = 2500
 _MOST_CELLS_AT_PITCH = 4500

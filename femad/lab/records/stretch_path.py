@@ -10,8 +10,8 @@ from femad.fem.mesh.mesh import Mesh
 from femad.lab import schema, units
 from femad.lab.notes import Notes
 from femad.lab.tables.table import read_table
-from femad.learn.observations import Stretches
-from femad.learn.surface import Points, locate
+from femad.learn.experiments.observations import Stretches
+from femad.learn.experiments.surface import Points, locate
 
 _LEAST_STRETCH = 0.9  # the largest stretch is about one or more, so less is a strain
 

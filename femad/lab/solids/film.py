@@ -15,7 +15,7 @@ from femad.lab.records.force import rows_of_frames
 from femad.lab.records.pairing import spread
 from femad.lab.records.stages import Values
 from femad.lab.solids.logs import Log, as_record
-from femad.learn.volume import locate_in
+from femad.learn.experiments.volume import locate_in
 
 _SAME_POINT = 1e-4  # of the field's size
 _STRAY = 0.2  # of the points: if more lie off the mesh, it stands elsewhere

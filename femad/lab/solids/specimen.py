@@ -29,10 +29,10 @@ from femad.lab.solids.logs import LABELS, Log, listed_log, read_log
 from femad.lab.solids.shapes import solid_mesh
 from femad.lab.specimen import Setup, series_of
 from femad.learn.experiments.curve import Curve
+from femad.learn.experiments.observations import AbstractObservation, Forces
+from femad.learn.experiments.parameters import ContactPoint, Offset
 from femad.learn.experiments.specimen import Specimen
-from femad.learn.observations import AbstractObservation, Forces
-from femad.learn.parameters import ContactPoint, Offset
-from femad.learn.volume import Diameters, Motions, Pressures, Torques, Travel
+from femad.learn.experiments.volume import Diameters, Motions, Pressures, Torques, Travel
 from femad.models.law import AbstractLaw
 
 

@@ -16,9 +16,9 @@ from femad.lab.meshing.outline import corners_of, default_cell_size, mesh_outlin
 from femad.lab.meshing.phases import read_phases
 from femad.lab.notes import Notes
 from femad.lab.virtual.records import Entry, Test, noisy, write_columns
+from femad.learn.experiments.observations import Displacements, Forces
 from femad.learn.experiments.specimen import Specimen
-from femad.learn.observations import Displacements, Forces
-from femad.learn.surface import Points, locate
+from femad.learn.experiments.surface import Points, locate
 
 _WAVES = 200  # random ones, whose sum is Gaussian enough
 

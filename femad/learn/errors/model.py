@@ -10,9 +10,9 @@ from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from femad.learn.errors.series import Columns, Series, series_of, widening
-from femad.learn.loss import NORMAL_DEVIATION, Weighting
-from femad.learn.observations import Measurement
-from femad.learn.surface import REGIONS
+from femad.learn.experiments.observations import Measurement
+from femad.learn.experiments.surface import REGIONS
+from femad.learn.pure.loss import NORMAL_DEVIATION, Weighting
 
 Matrix = Float[np.ndarray, "k k"]
 

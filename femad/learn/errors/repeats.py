@@ -13,8 +13,8 @@ from femad.learn.errors.model import Errors
 from femad.learn.errors.series import Z95, widening
 from femad.learn.experiments.base import Laws, materials_of
 from femad.learn.experiments.lists import Experiment
-from femad.learn.observations import Measurement
-from femad.learn.parameters import Factor
+from femad.learn.experiments.observations import Measurement
+from femad.learn.experiments.parameters import Factor
 
 _SAME_PATH = np.cos(np.radians(2.0))  # between the directions in which two tests end
 _SAME_RATE = 1.5  # as a factor

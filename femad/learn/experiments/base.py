@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from femad._errors import InputError, suggest
-from femad.learn.observations import Measurement
-from femad.learn.parameters import Parameters, adjusted, as_parameters
+from femad.learn.experiments.observations import Measurement
+from femad.learn.experiments.parameters import Parameters, adjusted, as_parameters
 from femad.models.law import AbstractLaw, Model
 
 Role = Literal["train", "test"]

@@ -20,7 +20,7 @@ from femad.learn.experiments.base import (
     optional_floats,
     rate_of,
 )
-from femad.learn.observations import Measurement
+from femad.learn.experiments.observations import Measurement
 from femad.models import homogeneous
 from femad.models.homogeneous import Mode, checked_stretches, checked_times
 from femad.models.law import AbstractLaw, has_history

@@ -5,8 +5,8 @@ from typing import Any
 
 from femad._errors import InputError, suggest
 from femad.learn.experiments.curve import Curve
+from femad.learn.experiments.parameters import Parameters, as_parameters
 from femad.learn.experiments.specimen import Specimen
-from femad.learn.parameters import Parameters, as_parameters
 from femad.models.law import Model
 
 Experiment = Specimen | Curve

@@ -28,8 +28,8 @@ from femad.learn.experiments.base import (
     optional_floats,
     rate_of,
 )
-from femad.learn.observations import AbstractObservation, Measurement
-from femad.learn.parameters import AbstractExtra, Parameters
+from femad.learn.experiments.observations import AbstractObservation, Measurement
+from femad.learn.experiments.parameters import AbstractExtra, Parameters
 from femad.models.homogeneous import checked_times
 
 

@@ -9,8 +9,8 @@ from femad.learn.errors.repeats import best_factor
 from femad.learn.experiments.base import Laws
 from femad.learn.experiments.curve import Curve
 from femad.learn.experiments.lists import curves_in
-from femad.learn.observations import Measurement
-from femad.learn.predict import Prediction
+from femad.learn.experiments.observations import Measurement
+from femad.learn.simulation.predict import Prediction
 from femad.models.law import AbstractLaw
 
 _SHOWS = 0.1  # the relative difference from which a signature counts

@@ -5,9 +5,9 @@ from contextlib import suppress
 import numpy as np
 
 from femad._errors import SolveError
-from femad.learn.accelerators.reduced import EXACT, ReducedModel
 from femad.learn.infer.verdict import Remark
-from femad.learn.objective import Evaluation, Objective
+from femad.learn.problem.problem import Evaluation, Objective
+from femad.learn.problem.reduced import EXACT, ReducedModel
 from femad.models.law import unit_of_stress
 
 _NEAR = 1e-4  # of a parameter's size: as near as a softplus comes to zero

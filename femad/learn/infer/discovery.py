@@ -7,10 +7,10 @@ import equinox as eqx
 import numpy as np
 
 from femad._errors import InputError, suggest
-from femad.learn.accelerators.reduced import ReducedModel
 from femad.learn.infer.evidence import Evidence
 from femad.learn.infer.targets import SOLVERS, families, holds
-from femad.learn.space import Slot, Space
+from femad.learn.problem.reduced import ReducedModel
+from femad.learn.pure.space import Slot, Space
 from femad.models.parameters import Mask, Vector
 
 _DAMPING = 1e-7

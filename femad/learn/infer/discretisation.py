@@ -18,12 +18,12 @@ from femad.fem.newton import Newton
 from femad.fem.refinement import Refinement, cell_size_of, children_of, refined
 from femad.fem.stacking import padded_to
 from femad.fem.step import State
-from femad.learn.accelerators.simulation import Path, Simulation, at_rest, trimmed
-from femad.learn.accelerators.warm_starts import prepared
 from femad.learn.experiments.base import Laws
 from femad.learn.experiments.specimen import Specimen, labels_of
-from femad.learn.objective import Evaluation, Objective
-from femad.learn.solver import FiniteElements
+from femad.learn.problem.problem import Evaluation, Objective
+from femad.learn.simulation.door import prepared
+from femad.learn.simulation.simulation import Path, Simulation, at_rest, trimmed
+from femad.learn.solvers.forward import FiniteElements
 from femad.models.laws.history import FOREVER
 from femad.models.response import Past
 

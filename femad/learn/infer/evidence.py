@@ -10,12 +10,12 @@ rows it has. The prior holds that a material is tame just beyond the data.
 import numpy as np
 from jaxtyping import Float
 
-from femad.learn.accelerators.reduced import ReducedModel
-from femad.learn.accelerators.samples import energies
 from femad.learn.errors.model import Errors
-from femad.learn.loss import Losses
-from femad.learn.objective import MESH_ERROR, PRIOR
-from femad.learn.surface import REGIONS
+from femad.learn.experiments.surface import REGIONS
+from femad.learn.problem.problem import MESH_ERROR, PRIOR
+from femad.learn.problem.reduced import ReducedModel
+from femad.learn.problem.samples import energies
+from femad.learn.pure.loss import Losses
 from femad.models.coverage import mode_invariants, stretch_at, trained_range
 from femad.models.features import invariants_of
 from femad.models.homogeneous import deformations

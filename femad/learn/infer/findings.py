@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
-from femad.learn.accelerators.tables import StressTable
-from femad.learn.errors.sandwich import narrowed
 from femad.learn.errors.series import Z95
+from femad.learn.homogeneous.tables import StressTable
+from femad.learn.infer.sandwich import narrowed
 from femad.learn.infer.verdict import POOR, Remark
 from femad.models import coverage, parameters
 from femad.models.homogeneous import Mode, Test

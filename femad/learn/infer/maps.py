@@ -23,16 +23,16 @@ from femad._errors import FemadError
 from femad.fem.boundary import at_step
 from femad.fem.mesh.mesh import Mesh
 from femad.fem.newton import Newton
-from femad.learn.accelerators import workers
 from femad.learn.experiments.base import Laws, materials_of
+from femad.learn.experiments.parameters import AbstractExtra, Parameters, stiffened
 from femad.learn.experiments.specimen import Specimen
-from femad.learn.grid import Cells, Grid
-from femad.learn.loss import Loss
-from femad.learn.objective import Evaluation, Objective
-from femad.learn.parameters import AbstractExtra, Parameters, stiffened
-from femad.learn.solver import FiniteElements
-from femad.learn.space import Space
-from femad.learn.surface import patches
+from femad.learn.experiments.surface import patches
+from femad.learn.infer.grid import Cells, Grid
+from femad.learn.problem.problem import Evaluation, Objective
+from femad.learn.pure.loss import Loss
+from femad.learn.pure.space import Space
+from femad.learn.simulation import workers
+from femad.learn.solvers.forward import FiniteElements
 from femad.models.laws.wrapper import relaxed
 
 _FRAMES = (0.5, 1.0)  # shares of the largest motion, at which the map is trained

@@ -10,14 +10,14 @@ from threadpoolctl import threadpool_limits
 from femad._arrays import replaced
 from femad._errors import InputError
 from femad.fem.mesh.mesh import Mesh
-from femad.learn.accelerators.warm_starts import solve_all
 from femad.learn.experiments.base import Laws, materials_of
 from femad.learn.experiments.lists import Experiment, specimens_in
-from femad.learn.grid import Cells, Grid
+from femad.learn.experiments.parameters import AbstractExtra, Parameters
+from femad.learn.infer.grid import Cells, Grid
 from femad.learn.infer.maps import Map, MapTraining, StiffnessMap, learn_map
-from femad.learn.objective import Evaluation, Objective
-from femad.learn.parameters import AbstractExtra, Parameters
-from femad.learn.solver import AbstractForwardSolver, FiniteElements
+from femad.learn.problem.problem import Evaluation, Objective
+from femad.learn.simulation.door import solve_all
+from femad.learn.solvers.forward import AbstractForwardSolver, FiniteElements
 from femad.models import parameters as vectors
 from femad.models.law import unit_of_stress
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femad.learn.accelerators.stresses import Samples, projected_stress
+from femad.learn.homogeneous.stresses import Samples, projected_stress
 from femad.models.coverage import TESTS, Range, is_outside, mode_invariants
 from femad.models.homogeneous import Mode, deformations
 from femad.models.law import AbstractLaw

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from femad.learn.space import Slot
+from femad.learn.pure.space import Slot
 
 
 class _Material(NamedTuple):

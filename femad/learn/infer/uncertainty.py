@@ -13,20 +13,20 @@ from jaxtyping import ArrayLike, Float
 
 from femad._errors import InputError, suggest
 from femad.fem.step import State
-from femad.learn.accelerators.basis import Sampler, natural_units
-from femad.learn.accelerators.linearise import bases_at, blocks_at, extras_in
-from femad.learn.accelerators.stresses import Samples
-from femad.learn.accelerators.tables import StressTable
 from femad.learn.errors.repeats import Repeats, Scatter
-from femad.learn.errors.sandwich import covariance_root
 from femad.learn.errors.series import Z95
 from femad.learn.experiments.curve import Curve
+from femad.learn.homogeneous.stresses import Samples
+from femad.learn.homogeneous.tables import StressTable
 from femad.learn.infer.discretisation import MeshError, advice
 from femad.learn.infer.findings import findings_for
 from femad.learn.infer.phases import boundary_shifts
+from femad.learn.infer.sandwich import covariance_root
 from femad.learn.infer.verdict import Remark
-from femad.learn.objective import Evaluation, Objective
-from femad.learn.predict import Prediction
+from femad.learn.problem.basis import Sampler, natural_units
+from femad.learn.problem.linearise import bases_at, blocks_at, extras_in
+from femad.learn.problem.problem import Evaluation, Objective
+from femad.learn.simulation.predict import Prediction
 from femad.models import coverage, parameters
 from femad.models.files import Spread, Stored, read_model
 from femad.models.homogeneous import Mode, Test, checked_stretches

@@ -9,7 +9,7 @@ from femad.learn.errors.model import Errors
 from femad.learn.errors.repeats import Scatter, best_factor
 from femad.learn.infer import advice
 from femad.learn.infer.stability import instabilities
-from femad.learn.predict import Prediction
+from femad.learn.simulation.predict import Prediction
 from femad.models.coverage import Range
 from femad.models.law import AbstractLaw
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from femad._errors import FemadError
-from femad.learn.accelerators.reduced import EXACT
-from femad.learn.objective import Batch, Evaluation, Objective
 from femad.learn.optimise.optimiser import AbstractOptimiser, Iterate, Memory, Problem
+from femad.learn.problem.problem import Batch, Evaluation, Objective
+from femad.learn.problem.reduced import EXACT
 from femad.models.parameters import Vector
 
 if TYPE_CHECKING:

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from femad._errors import InputError, SolveError
-from femad.learn.accelerators.reduced import EXACT, ReducedModel
-from femad.learn.accelerators.scaling import with_best_scale
-from femad.learn.objective import Evaluation
 from femad.learn.optimise.optimiser import AbstractOptimiser, Iterate, Memory, Problem
+from femad.learn.optimise.scaling import with_best_scale
+from femad.learn.problem.problem import Evaluation
+from femad.learn.problem.reduced import EXACT, ReducedModel
 from femad.models.parameters import Vector
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-5, 1e-9, 1e4

@@ -9,10 +9,10 @@ import numpy as np
 
 from femad.learn.experiments.base import Laws
 from femad.learn.experiments.lists import Experiment, checked
-from femad.learn.loss import Loss
-from femad.learn.objective import Evaluation, Objective
-from femad.learn.solver import AbstractForwardSolver
-from femad.learn.space import Space
+from femad.learn.problem.problem import Evaluation, Objective
+from femad.learn.pure.loss import Loss
+from femad.learn.pure.space import Space
+from femad.learn.solvers.forward import AbstractForwardSolver
 from femad.models.parameters import Mask, Vector
 
 Memory = dict[str, np.ndarray]

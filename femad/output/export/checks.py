@@ -11,7 +11,7 @@ from xml.etree.ElementTree import indent, tostring
 import numpy as np
 
 from femad.fem.elements.hex8 import CUBE
-from femad.learn.accelerators.tables import StressTable
+from femad.learn.homogeneous.tables import StressTable
 from femad.models.coverage import Range, largest_stretch
 from femad.models.homogeneous import Test
 from femad.models.law import AbstractLaw, has_history

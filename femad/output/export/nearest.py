@@ -5,11 +5,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import nnls
 
-from femad.learn.accelerators.tables import StressTable
 from femad.learn.distil import distil
 from femad.learn.experiments.curve import Curve
 from femad.learn.fit import fit
-from femad.learn.predict import relative_error
+from femad.learn.homogeneous.tables import StressTable
+from femad.learn.simulation.predict import relative_error
 from femad.models.coverage import TESTS, Range, largest_stretch
 from femad.models.homogeneous import Test, nominal_stress
 from femad.models.law import (

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from femad.learn.accelerators.samples import time_span
-from femad.learn.accelerators.tables import StressTable
+from femad.learn.homogeneous.tables import StressTable
+from femad.learn.problem.samples import time_span
 from femad.models import coverage, parameters
 from femad.models.homogeneous import Test
 from femad.models.law import AbstractLaw

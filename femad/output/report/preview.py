@@ -7,9 +7,9 @@ from femad.lab.records.history import Trace
 from femad.lab.records.stages import STAGES
 from femad.lab.specimen import Setup
 from femad.learn.experiments.curve import Curve
+from femad.learn.experiments.observations import Forces
 from femad.learn.experiments.specimen import Specimen
-from femad.learn.observations import Forces
-from femad.learn.surface import front_quads
+from femad.learn.experiments.surface import front_quads
 from femad.output.report.canvas import MEASURED, PALETTE, PREDICTED, WARNING, legend, literal, panel
 from femad.output.report.sketch import Sketch, new_figure
 from femad.output.report.specimens import draw_solid, is_solid

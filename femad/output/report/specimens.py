@@ -8,9 +8,9 @@ from femad.fem.elements.hex8 import FACES
 from femad.fem.mesh.mesh import Mesh, phase_labels
 from femad.learn.experiments.base import materials_of
 from femad.learn.experiments.specimen import Specimen
-from femad.learn.predict import Prediction
-from femad.learn.surface import front_quads
-from femad.learn.volume import Motions, Torques
+from femad.learn.experiments.surface import front_quads
+from femad.learn.experiments.volume import Motions, Torques
+from femad.learn.simulation.predict import Prediction
 from femad.output.report.canvas import MEASURED, PALETTE, colour_bar, literal, panel
 from femad.output.report.charts import Figures
 from femad.output.report.sketch import Sketch

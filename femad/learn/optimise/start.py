@@ -12,17 +12,17 @@ from femad._arrays import replaced
 from femad._errors import FemadError, InputError, SolveError
 from femad.fem.boundary import at_step
 from femad.fem.step import State
-from femad.learn.accelerators.reduced import ReducedModel
-from femad.learn.accelerators.scaling import scaled, stiffness_ratio
-from femad.learn.accelerators.simulation import Path
-from femad.learn.accelerators.virtual_work import VirtualWork
 from femad.learn.experiments.lists import specimens_in
 from femad.learn.experiments.specimen import Specimen
-from femad.learn.objective import PRIOR, Evaluation, Objective
-from femad.learn.optimise.least_squares import minimise
 from femad.learn.optimise.levenberg import LevenbergMarquardt
 from femad.learn.optimise.optimiser import Iterate, Problem
-from femad.learn.space import Space
+from femad.learn.optimise.scaling import scaled, stiffness_ratio
+from femad.learn.optimise.virtual_work import VirtualWork
+from femad.learn.problem.least_squares import minimise
+from femad.learn.problem.problem import PRIOR, Evaluation, Objective
+from femad.learn.problem.reduced import ReducedModel
+from femad.learn.pure.space import Space
+from femad.learn.simulation.simulation import Path
 from femad.models.law import shear_modulus_at_rest
 from femad.models.parameters import Mask, Vector
 

@@ -9,12 +9,12 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 
-from femad.learn.accelerators.linearise import Block
 from femad.learn.errors.model import ASSUMED_ERROR, Errors, Matrix
 from femad.learn.errors.repeats import Repeats
 from femad.learn.errors.series import Z95
 from femad.learn.experiments.base import materials_of
-from femad.learn.objective import Evaluation, Objective
+from femad.learn.problem.linearise import Block
+from femad.learn.problem.problem import Evaluation, Objective
 from femad.models.parameters import Vector
 
 _ROUND_OFF = 1e-13  # of the largest curvature: a smaller eigenvalue is the solver's noise

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from femad._compile import interpreted
-from femad.learn.accelerators.simulation import Path, Simulation
-from femad.learn.accelerators.stresses import Deformations, Samples
+from femad.learn.homogeneous.stresses import Deformations, Samples
+from femad.learn.simulation.simulation import Path, Simulation
 from femad.models.features import Kinematics, invariants_of
 from femad.models.law import AbstractLaw
 from femad.models.response import energy_of

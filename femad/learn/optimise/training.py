@@ -9,15 +9,15 @@ import numpy as np
 
 from femad._errors import InputError, SolveError
 from femad.fem.step import State
-from femad.learn.accelerators.reduced import ReducedModel
 from femad.learn.errors.repeats import OwnFactor, Repeats, repeats_in
-from femad.learn.errors.weights import by_noise
 from femad.learn.infer.discovery import Candidate, Choice, Discovery, Search, cleared
-from femad.learn.loss import Losses
-from femad.learn.objective import PRIOR, Evaluation, Objective
+from femad.learn.infer.weights import by_noise
 from femad.learn.optimise.levenberg import LevenbergMarquardt
 from femad.learn.optimise.optimiser import AbstractOptimiser, Iterate, Problem
-from femad.learn.start import is_useless
+from femad.learn.optimise.start import is_useless
+from femad.learn.problem.problem import PRIOR, Evaluation, Objective
+from femad.learn.problem.reduced import ReducedModel
+from femad.learn.pure.loss import Losses
 from femad.models.parameters import Vector
 
 _ROUND_OFF = 1e-7  # of the loss of predicting zero

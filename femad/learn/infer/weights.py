@@ -7,9 +7,9 @@ lowers a measurement's weight as a whole, to that of the independent values whic
 import numpy as np
 
 from femad._arrays import replaced
-from femad.learn.loss import Loss
-from femad.learn.objective import Evaluation, Objective
-from femad.learn.observations import DISPLACEMENT_WEIGHT
+from femad.learn.experiments.observations import DISPLACEMENT_WEIGHT
+from femad.learn.problem.problem import Evaluation, Objective
+from femad.learn.pure.loss import Loss
 
 _EXACT = 1e-6  # of the signal: no measurement counts as better than this
 

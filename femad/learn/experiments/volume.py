@@ -15,7 +15,7 @@ from femad.fem.step import State
 from femad.fem.terms.contact import middle
 from femad.fem.terms.pressure import PressureReading
 from femad.fem.terms.term import Values, unit_vector
-from femad.learn.observations import AbstractObservation
+from femad.learn.experiments.observations import AbstractObservation
 
 _NEAREST = 27  # cells tried for a point
 _OVERHANG = 0.3  # in half-widths: a curved surface stands clear of the cells' flat faces

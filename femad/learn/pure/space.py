@@ -10,8 +10,8 @@ import numpy as np
 from femad._arrays import replaced
 from femad._compile import interpreted
 from femad._errors import InputError, suggest
-from femad.learn.parameters import AbstractExtra, Parameters
-from femad.learn.priors import select
+from femad.learn.experiments.parameters import AbstractExtra, Parameters
+from femad.learn.pure.priors import select
 from femad.models import parameters as vectors
 from femad.models.law import AbstractLaw, Reach, Term
 from femad.models.parameters import Layout, Mask, Vector

@@ -17,14 +17,14 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
 from femad.fem.mesh.mesh import phase_labels
-from femad.learn.accelerators.basis import Sampler
-from femad.learn.accelerators.samples import SAMPLES
-from femad.learn.accelerators.stresses import Samples
 from femad.learn.experiments.base import materials_of
+from femad.learn.experiments.observations import Displacements, Forces
 from femad.learn.experiments.specimen import Specimen
-from femad.learn.observations import Displacements, Forces
-from femad.learn.space import Space, rows_for
-from femad.learn.surface import patches
+from femad.learn.experiments.surface import patches
+from femad.learn.homogeneous.stresses import Samples
+from femad.learn.problem.basis import Sampler
+from femad.learn.problem.samples import SAMPLES
+from femad.learn.pure.space import Space, rows_for
 from femad.models.law import Reach, has_history
 from femad.models.parameters import Mask, Vector
 

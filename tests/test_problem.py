@@ -7,14 +7,14 @@ from fitting import MESH, curves, measured_with
 from helpers import distorted, new_laws, pulled
 
 import femad
-from femad.learn import start as starts
-from femad.learn.accelerators.reduced import ReducedModel
-from femad.learn.accelerators.scaling import scaled
-from femad.learn.accelerators.simulation import at_rest
+from femad.learn.experiments.parameters import as_parameters
 from femad.learn.infer.discretisation import mesh_errors
-from femad.learn.objective import Objective
-from femad.learn.parameters import as_parameters
-from femad.learn.space import Space
+from femad.learn.optimise import start as starts
+from femad.learn.optimise.scaling import scaled
+from femad.learn.problem.problem import Objective
+from femad.learn.problem.reduced import ReducedModel
+from femad.learn.pure.space import Space
+from femad.learn.simulation.simulation import at_rest
 
 LAW, TRUE = femad.Gent(0.3, 40.0), femad.MooneyRivlin(0.2, 0.05)
 

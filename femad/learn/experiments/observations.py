@@ -14,7 +14,7 @@ from femad._errors import InputError, some
 from femad.fem.elements.fields import largest_stretch
 from femad.fem.mesh.mesh import Mesh, Where
 from femad.fem.step import State
-from femad.learn import surface
+from femad.learn.experiments import surface
 
 DISPLACEMENT_WEIGHT = 2.0  # as in the paper
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg.lapack import dgesv  # pyright: ignore[reportAttributeAccessIssue]
 
-from femad.learn.space import Space
+from femad.learn.pure.space import Space
 from femad.models.parameters import Mask, Vector
 
 Residual = Callable[[Vector, Mask], Float[np.ndarray, "1+free rows"]]

@@ -13,8 +13,8 @@ from femad._arrays import constant, namespace
 from femad._errors import InputError, suggest
 from femad.learn.experiments.base import materials_of
 from femad.learn.experiments.lists import Experiment
-from femad.learn.observations import Measurement
-from femad.learn.parameters import Parameters
+from femad.learn.experiments.observations import Measurement
+from femad.learn.experiments.parameters import Parameters
 from femad.models import parameters as vectors
 from femad.models.law import AbstractLaw, isochoric
 from femad.models.laws.classical import NeoHookean

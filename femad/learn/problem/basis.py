@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from femad.learn.accelerators.stresses import SEARCH, Samples, bulk_modulus, projected_stress
+from femad.learn.homogeneous.stresses import SEARCH, Samples, bulk_modulus, projected_stress
 from femad.models import parameters
 from femad.models.law import AbstractLaw, has_history
 from femad.models.parameters import Mask, Vector

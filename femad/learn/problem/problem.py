@@ -13,20 +13,20 @@ from jaxtyping import Array, Float
 
 from femad._arrays import replaced, slope_of
 from femad.fem.step import State
-from femad.learn.accelerators import samples
-from femad.learn.accelerators.simulation import Path, Simulation
-from femad.learn.accelerators.stresses import SEARCH
-from femad.learn.accelerators.tables import StressTable
-from femad.learn.accelerators.warm_starts import simulations, solve_all
 from femad.learn.errors.model import Errors
 from femad.learn.experiments.base import materials_of
 from femad.learn.experiments.curve import Curve
 from femad.learn.experiments.lists import Experiment, curves_in, specimens_in
-from femad.learn.loss import Loss, Losses, Weighting, Weightings
-from femad.learn.observations import Measurement
-from femad.learn.parameters import AbstractExtra, Parameters, adjusted
-from femad.learn.solver import AbstractForwardSolver
-from femad.learn.space import Space, rows_for
+from femad.learn.experiments.observations import Measurement
+from femad.learn.experiments.parameters import AbstractExtra, Parameters, adjusted
+from femad.learn.homogeneous.stresses import SEARCH
+from femad.learn.homogeneous.tables import StressTable
+from femad.learn.problem import samples
+from femad.learn.pure.loss import Loss, Losses, Weighting, Weightings
+from femad.learn.pure.space import Space, rows_for
+from femad.learn.simulation.door import simulations, solve_all
+from femad.learn.simulation.simulation import Path, Simulation
+from femad.learn.solvers.forward import AbstractForwardSolver
 from femad.models.law import Reach, has_history
 from femad.models.parameters import Mask, Vector
 

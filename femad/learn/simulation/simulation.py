@@ -23,10 +23,10 @@ from femad.fem.solve import intervals_of
 from femad.fem.stacking import padded_like, padded_to
 from femad.fem.step import State
 from femad.learn.experiments.base import Laws, materials_of
+from femad.learn.experiments.observations import AbstractObservation
+from femad.learn.experiments.parameters import AbstractExtra, adjusted
 from femad.learn.experiments.specimen import Specimen, with_steps
-from femad.learn.observations import AbstractObservation
-from femad.learn.parameters import AbstractExtra, adjusted
-from femad.learn.solver import (
+from femad.learn.solvers.forward import (
     AbstractForwardSolver,
     FiniteElements,
     batches,

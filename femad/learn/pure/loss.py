@@ -14,9 +14,9 @@ from jaxtyping import Array, Float
 from femad._arrays import constant, namespace, slope_of
 from femad._errors import InputError, suggest
 from femad.learn.experiments.lists import Experiment, checked
-from femad.learn.observations import Measurement
-from femad.learn.parameters import Parameters
-from femad.learn.priors import Prior, as_rows
+from femad.learn.experiments.observations import Measurement
+from femad.learn.experiments.parameters import Parameters
+from femad.learn.pure.priors import Prior, as_rows
 from femad.models.law import Model
 
 Normalise = Literal["total", "step", "none", "noise"]

@@ -8,14 +8,14 @@ from jaxtyping import Float
 
 from femad._arrays import is_traced, namespace
 from femad.fem.step import State
-from femad.learn.accelerators.simulation import Path, Simulation
-from femad.learn.accelerators.tables import StressTable
-from femad.learn.accelerators.warm_starts import Outcome, sharing_cores, simulations, solve_all
 from femad.learn.experiments.base import Laws, materials_of
 from femad.learn.experiments.curve import Curve
 from femad.learn.experiments.lists import Experiment, checked, curves_in, specimens_in
-from femad.learn.parameters import Parameters, adjusted
-from femad.learn.solver import AbstractForwardSolver, FiniteElements
+from femad.learn.experiments.parameters import Parameters, adjusted
+from femad.learn.homogeneous.tables import StressTable
+from femad.learn.simulation.door import Outcome, sharing_cores, simulations, solve_all
+from femad.learn.simulation.simulation import Path, Simulation
+from femad.learn.solvers.forward import AbstractForwardSolver, FiniteElements
 from femad.models import coverage
 from femad.models.homogeneous import Test
 from femad.models.law import AbstractLaw, Model

@@ -6,9 +6,9 @@ import numpy as np
 
 from femad._errors import InputError, SolveError
 from femad.fem.step import State
-from femad.learn.accelerators.simulation import Path
-from femad.learn.objective import Evaluation, Objective
-from femad.learn.priors import median_ratio
+from femad.learn.problem.problem import Evaluation, Objective
+from femad.learn.pure.priors import median_ratio
+from femad.learn.simulation.simulation import Path
 
 _FACTORS = np.geomspace(0.5, 2.0, 71)  # one step misses the force by less than these ends
 _WORTH_A_SOLVE = 0.1  # of the loss; the next iteration gains less than this anyway

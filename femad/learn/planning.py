@@ -8,18 +8,18 @@ import numpy as np
 from femad._arrays import replaced
 from femad._errors import InputError, SolveError, suggest
 from femad.fem.step import State
-from femad.learn.accelerators.tables import StressTable
-from femad.learn.accelerators.warm_starts import sharing_cores, simulations
-from femad.learn.errors.sandwich import narrowed
 from femad.learn.errors.series import Z95
 from femad.learn.experiments.base import materials_of
 from femad.learn.experiments.curve import Curve
 from femad.learn.experiments.lists import Experiment, as_list
 from femad.learn.experiments.specimen import Specimen
 from femad.learn.fit import Fit
+from femad.learn.homogeneous.tables import StressTable
+from femad.learn.infer.sandwich import narrowed
 from femad.learn.infer.uncertainty import Uncertainty
-from femad.learn.predict import Prediction, predict
-from femad.learn.solver import FiniteElements
+from femad.learn.simulation.door import sharing_cores, simulations
+from femad.learn.simulation.predict import Prediction, predict
+from femad.learn.solvers.forward import FiniteElements
 from femad.models import coverage, parameters
 from femad.models.files import Stored, read_model
 from femad.models.homogeneous import Test

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from femad._compile import Program
-from femad.learn.accelerators import stresses
-from femad.learn.accelerators.stresses import SEARCH, TINY, Samples, WithSlopes
 from femad.learn.experiments.curve import Curve
+from femad.learn.homogeneous import stresses
+from femad.learn.homogeneous.stresses import SEARCH, TINY, Samples, WithSlopes
 from femad.models import homogeneous, parameters
 from femad.models.homogeneous import Loading, Test
 from femad.models.law import AbstractLaw, has_history, softness, unit_of_stress

@@ -16,11 +16,11 @@ from femad.fem.mesh.mesh import Mesh
 from femad.fem.solve import without_names
 from femad.fem.stacking import padded_meshes, rounded_up
 from femad.fem.step import State
-from femad.learn.accelerators import workers
-from femad.learn.accelerators.simulation import Path, Simulation
 from femad.learn.experiments.base import Laws
 from femad.learn.experiments.specimen import Specimen
-from femad.learn.solver import (
+from femad.learn.simulation import workers
+from femad.learn.simulation.simulation import Path, Simulation
+from femad.learn.solvers.forward import (
     AbstractForwardSolver,
     FiniteElements,
 )

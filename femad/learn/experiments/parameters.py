@@ -13,7 +13,7 @@ from femad._errors import InputError
 from femad.fem.boundary import BoundaryConditions
 from femad.fem.mesh.mesh import Mesh
 from femad.fem.terms.contact import Contact
-from femad.learn.observations import Measurement
+from femad.learn.experiments.observations import Measurement
 from femad.models.law import AbstractLaw, Model, as_laws, positive
 
 _UNSURE_CONTACT = 10.0  # mm: deeper than any indenter goes

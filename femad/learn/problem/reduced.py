@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Float
 
 from femad._errors import SolveError
-from femad.learn.accelerators.linearise import bases_at, blocks_at, extras_in
-from femad.learn.accelerators.samples import PROBES, energies
-from femad.learn.objective import Evaluation, Objective
-from femad.learn.optimise import least_squares
-from femad.learn.space import rows_for
+from femad.learn.problem import least_squares
+from femad.learn.problem.linearise import bases_at, blocks_at, extras_in
+from femad.learn.problem.problem import Evaluation, Objective
+from femad.learn.problem.samples import PROBES, energies
+from femad.learn.pure.space import rows_for
 from femad.models.law import Reach
 from femad.models.parameters import Mask, Vector
 

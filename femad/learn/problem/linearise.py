@@ -6,16 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from femad.learn.accelerators import samples, workers
-from femad.learn.accelerators.basis import FAINTEST, Basis, Sampler, basis
-from femad.learn.accelerators.simulation import Path, Simulation
-from femad.learn.accelerators.stresses import Samples
-from femad.learn.accelerators.warm_starts import is_thread_safe, solve_all
 from femad.learn.experiments.base import Laws
-from femad.learn.objective import Objective
-from femad.learn.observations import Measurement
-from femad.learn.space import Space
-from femad.learn.surface import patches
+from femad.learn.experiments.observations import Measurement
+from femad.learn.experiments.surface import patches
+from femad.learn.homogeneous.stresses import Samples
+from femad.learn.problem import samples
+from femad.learn.problem.basis import FAINTEST, Basis, Sampler, basis
+from femad.learn.problem.problem import Objective
+from femad.learn.pure.space import Space
+from femad.learn.simulation import workers
+from femad.learn.simulation.door import is_thread_safe, solve_all
+from femad.learn.simulation.simulation import Path, Simulation
 from femad.models import parameters
 from femad.models.law import has_history
 from femad.models.parameters import Vector
