@@ -66,7 +66,7 @@ def pieces():
     step, state = warm_step(NETWORK)
     unknowns = equations.unknowns(state.displacement, state.pressure)
     tangent = equations.tangent(unknowns)
-    solvers = default_solver(MESH._topology.dissection), femad.NestedDissection()
+    solvers = default_solver(MESH.topology.dissection), femad.NestedDissection()
     on_host, in_xla = (jax.jit(lambda K, solver=solver: K.factorise(solver)) for solver in solvers)
     local = jnp.hstack([state.displacement[MESH.cells].reshape(-1, 24), state.pressure[:, None]])
     hessian = jax.jit(jax.vmap(jax.hessian(cell_energy), (0, 0, None)))

@@ -83,7 +83,7 @@ def test_direct_solvers_take_indefinite_matrices(name):
 
 def test_a_large_block_gets_pardiso_where_it_is_installed():
     small, large = (
-        default_solver(femad.box((1, 1, 1), (n, n, n))._topology.dissection) for n in (6, 24)
+        default_solver(femad.box((1, 1, 1), (n, n, n)).topology.dissection) for n in (6, 24)
     )
     assert isinstance(small, femad.Banded if ON_CPU else femad.NestedDissection)
     assert isinstance(large, femad.Pardiso if HAS_PARDISO and ON_CPU else femad.NestedDissection)

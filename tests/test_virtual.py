@@ -85,7 +85,7 @@ def test_cells_follow_a_boundary():
     followed = with_phase_map(
         mesh, lambda at: np.where(np.hypot(*(at - 10).T) < 5.3, "in", "out"), True
     )
-    shares = np.asarray(followed._phases["in"]).mean(axis=1)
+    shares = np.asarray(followed.phases["in"]).mean(axis=1)
     assert set(shares) == {0, 1}
     cells = np.asarray(followed.cells)
     rim = np.intersect1d(cells[shares == 0], cells[shares == 1])
@@ -154,7 +154,7 @@ def test_halved_cells_carry_loads_phases_and_linear_fields(mirror):
     fine = refined(coarse)
     assert len(fine.mesh.cells) == len(coarse.cells) * (4 if mirror else 8)
     centres = np.asarray(fine.mesh.quadrature_points).mean(axis=1)
-    np.testing.assert_array_equal(fine.mesh._phases["a"].mean(axis=1), centres[:, 0] < 1.5)
+    np.testing.assert_array_equal(fine.mesh.phases["a"].mean(axis=1), centres[:, 0] < 1.5)
     top = np.arange(len(coarse.points)) // 3 % 4 == 3
     bc = femad.BoundaryConditions(np.zeros((len(top), 3), bool), force=np.outer(top, [1, 2, 0]))
     np.testing.assert_allclose(fine.conditions(bc).force.sum(axis=0), bc.force.sum(axis=0))

@@ -30,43 +30,43 @@ class Body(eqx.Module):
 
     def __init__(self, mesh: Mesh, in_blocks: bool = False):
         self.in_blocks = in_blocks
-        corners, points = mesh._topology.corners, mesh.points[mesh.cells]
-        self.mesh, self.real = mesh, corners[:, 0] < len(mesh._topology.nodes)
+        corners, points = mesh.topology.corners, mesh.points[mesh.cells]
+        self.mesh, self.real = mesh, corners[:, 0] < len(mesh.topology.nodes)
         widths = jnp.abs(points[:, 6] - points[:, 0]).mean(axis=1)
         self.length = jax.lax.stop_gradient(jnp.mean(widths, where=self.real))
         # A cell far from the origin would lose digits, but a wedge's radius counts from there.
-        points = points if mesh._formulation.revolves else points - points[:, :1]
-        shape = kernels.geometry(points / self.length, mesh._formulation, mesh._frames)
+        points = points if mesh.formulation.revolves else points - points[:, :1]
+        shape = kernels.geometry(points / self.length, mesh.formulation, mesh.frames)
         volumes = jnp.where(self.real[None], shape.volumes, 0.0)
         self.shape = eqx.tree_at(lambda shape: shape.volumes, shape, volumes)
         self.dofs = jnp.concatenate([3 * corners.T + axis for axis in range(3)])
 
 
 def on_solved(mesh: Mesh, field: Array, fill: bool | int = 0) -> Array:
-    return jnp.asarray(field).at[mesh._topology.nodes].get(mode="fill", fill_value=fill)
+    return jnp.asarray(field).at[mesh.topology.nodes].get(mode="fill", fill_value=fill)
 
 
 def restricted(mesh: Mesh, field: Nodal) -> Solved:
     """Under a symmetry, that is the mean of both faces."""
-    front, image = on_solved(mesh, field), mesh._formulation.image
+    front, image = on_solved(mesh, field), mesh.formulation.image
     if image is None:
         return front
-    return (front + field.at[mesh._topology.images].get(mode="fill", fill_value=0) @ image) / 2
+    return (front + field.at[mesh.topology.images].get(mode="fill", fill_value=0) @ image) / 2
 
 
 def extended(mesh: Mesh, front: Solved) -> Nodal:
     once: dict[str, Any] = {"mode": "drop", "unique_indices": True}  # but for dropped padding
-    field = jnp.zeros(mesh.points.shape).at[mesh._topology.nodes].set(front, **once)
-    if (image := mesh._formulation.image) is None:
+    field = jnp.zeros(mesh.points.shape).at[mesh.topology.nodes].set(front, **once)
+    if (image := mesh.formulation.image) is None:
         return field
-    return field.at[mesh._topology.images].set(front @ image.T, **once)
+    return field.at[mesh.topology.images].set(front @ image.T, **once)
 
 
 def completed(mesh: Mesh, given: Nodal) -> Nodal:
     """On a wedge, a user's values hold for the meridian, and the other face follows."""
-    return extended(mesh, on_solved(mesh, given)) if mesh._formulation.revolves else given
+    return extended(mesh, on_solved(mesh, given)) if mesh.formulation.revolves else given
 
 
 def faces_of(mesh: Mesh) -> float:
     """How many nodes share the force of one of the solver's."""
-    return 8 / mesh._formulation.corners
+    return 8 / mesh.formulation.corners

@@ -41,8 +41,8 @@ class BoundaryConditions(eqx.Module):
     displacement: Float[Array, "*steps nodes 3"]
     force: Float[Array, "*steps nodes 3"] | None
     body_force: Float[Array, "*steps 3"] | None
-    _tractions: tuple[_Traction, ...]
-    _terms: tuple[Term, ...]
+    tractions: tuple[_Traction, ...]
+    terms: tuple[Term, ...]
 
     def __init__(
         self,
@@ -63,7 +63,7 @@ class BoundaryConditions(eqx.Module):
         self.displacement = _path(values, mask.shape, "displacement")
         self.force = None if force is None else _path(force, mask.shape, "force")
         self.body_force = None if body_force is None else _path(body_force, (3,), "body_force")
-        self._tractions, self._terms = (), ()
+        self.tractions, self.terms = (), ()
         step_count(self)
 
     def __or__(self, other: "BoundaryConditions | Term") -> "BoundaryConditions":
@@ -82,15 +82,15 @@ class BoundaryConditions(eqx.Module):
             force=total(self.force, other.force),
             body_force=total(self.body_force, other.body_force),
         )
-        tractions, terms = self._tractions + other._tractions, self._terms + other._terms
-        return replaced(merged, _tractions=tractions, _terms=terms)
+        tractions, terms = self.tractions + other.tractions, self.terms + other.terms
+        return replaced(merged, tractions=tractions, terms=terms)
 
     def __ror__(self, other: Term) -> "BoundaryConditions":
         return of_term(other) | self
 
 
 def of_term(term: Term) -> BoundaryConditions:
-    return replaced(BoundaryConditions(np.zeros((len(term.nodes), 3), dtype=bool)), _terms=(term,))
+    return replaced(BoundaryConditions(np.zeros((len(term.nodes), 3), dtype=bool)), terms=(term,))
 
 
 def clamp(mesh: Mesh, where: Where) -> BoundaryConditions:
@@ -153,7 +153,7 @@ def traction(
     nodes = some_nodes(mesh, where)
     outer_faces(mesh, nodes)  # it refuses nodes that cover none
     free = BoundaryConditions(np.zeros(mesh.points.shape, dtype=bool))
-    return replaced(free, _tractions=(_Traction(nodes, _vector(x, y, z)),))
+    return replaced(free, tractions=(_Traction(nodes, _vector(x, y, z)),))
 
 
 def body_force(
@@ -193,10 +193,10 @@ def nodal_loads(mesh: Mesh, bc: BoundaryConditions) -> Float[Array, "nodes 3"]:
     loads = jnp.zeros(mesh.points.shape) if bc.force is None else bc.force
     if bc.body_force is not None:
         volumes = hex8.point_volumes(mesh.points[mesh.cells]) @ hex8.VALUES
-        real = mesh._topology.corners[:, :1] < len(mesh._topology.nodes)
-        shares = jnp.where(real, volumes * mesh._formulation.copies, 0.0)[..., None]
+        real = mesh.topology.corners[:, :1] < len(mesh.topology.nodes)
+        shares = jnp.where(real, volumes * mesh.formulation.copies, 0.0)[..., None]
         loads = loads.at[mesh.cells].add(shares * bc.body_force[None, None])
-    for load in bc._tractions:
+    for load in bc.tractions:
         corners, copies, _ = outer_faces(mesh, load.nodes)
         shares = (copies[:, None] * hex8.corner_areas(mesh.points[corners]))[..., None]
         loads = loads.at[corners].add(shares * load.vector[None, None])
@@ -246,6 +246,6 @@ def _vector(*components: Values | None) -> Float[Array, "*steps 3"]:
 
 
 def is_loaded(bc: BoundaryConditions) -> bool:
-    others = [traction.vector for traction in bc._tractions], [term._loads for term in bc._terms]
+    others = [traction.vector for traction in bc.tractions], [term._loads for term in bc.terms]
     loads = jax.tree.leaves((bc.force, bc.body_force, others))
     return any(is_traced(load) or np.any(np.asarray(load)) for load in loads)

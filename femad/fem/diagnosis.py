@@ -15,6 +15,7 @@ from femad.fem.elements.material import Filling
 from femad.fem.equilibrium import Equilibrium
 from femad.fem.mesh.mesh import Mesh
 from femad.models.law import AbstractLaw, Model
+from femad.models.traits import is_isotropic, stress_scale
 
 
 class RESULTS(eqxi.Enumeration):
@@ -80,7 +81,7 @@ def as_error(result: RESULTS, place: str = "") -> FemadError:
 
 def diagnose_path(body: Body, model: Model, bc: BoundaryConditions) -> RESULTS:
     """The first fault that all load steps share. It is traceable, so it also holds under `jit`."""
-    mesh, factors = body.mesh, body.mesh._stiffness
+    mesh, factors = body.mesh, body.mesh.stiffness
     laws = [phase.law for phase in Filling(mesh, model).phases]
     return _first(
         (~jnp.isfinite(jnp.sum(mesh.points)), RESULTS.not_finite),
@@ -93,7 +94,7 @@ def diagnose_path(body: Body, model: Model, bc: BoundaryConditions) -> RESULTS:
         *(
             (~_is_mirrored(law), RESULTS.asymmetric_law)
             for law in laws
-            if mesh.mirror and not law._is_isotropic
+            if mesh.mirror and not is_isotropic(law)
         ),
     )
 
@@ -124,16 +125,18 @@ def _is_mirrored(law: AbstractLaw) -> Bool[Array, ""]:
     F = np.stack([linalg.expm(log - np.trace(log) / 3 * np.eye(3)) for log in logs])
     both = np.concatenate([F, np.asarray(Mirror.image) @ F @ np.asarray(Mirror.image)])
     original, image = jnp.split(jax.vmap(law.energy)(jnp.asarray(both)), 2)
-    return ~(jnp.abs(original - image) > 1e-9 * (jnp.abs(original) + law._modulus * 1e-4)).any()
+    return ~(
+        jnp.abs(original - image) > 1e-9 * (jnp.abs(original) + stress_scale(law) * 1e-4)
+    ).any()
 
 
 def _is_symmetric(mesh: Mesh, bc: BoundaryConditions) -> Bool[Array, ""]:
-    topology, image = mesh._topology, mesh._formulation.image
+    topology, image = mesh.topology, mesh.formulation.image
     if topology.images is None or image is None:
         return jnp.array(True)
     real = topology.nodes < len(mesh.points)
     front, back = jnp.where(real, topology.nodes, 0), jnp.where(real, topology.images, 0)
-    fields = [jnp.where(term.nodes[:, None], term._pattern(mesh.points), 0.0) for term in bc._terms]
+    fields = [jnp.where(term.nodes[:, None], term._pattern(mesh.points), 0.0) for term in bc.terms]
     if mesh.mirror:  # on a wedge, these are taken from the meridian
         middle = jnp.mean(mesh.points[front, 2] + mesh.points[back, 2], where=real) / 2
         fields += [
@@ -145,22 +148,22 @@ def _is_symmetric(mesh: Mesh, bc: BoundaryConditions) -> Bool[Array, ""]:
         jnp.abs(field[front] @ image.T - field[back]) <= 1e-9 * jnp.abs(field).max()
         for field in fields
     ]
-    masks = bc.fixed, *(term.nodes[:, None] for term in bc._terms)
+    masks = bc.fixed, *(term.nodes[:, None] for term in bc.terms)
     alike += [mask[front] == mask[back] for mask in masks]
     return jnp.hstack(alike).all(where=real[:, None])
 
 
 def _is_supported(mesh: Mesh, bc: BoundaryConditions) -> Bool[Array, ""]:
     """Whether every rigid motion of every body moves some fixed unknown."""
-    topology = mesh._topology
+    topology = mesh.topology
     real = topology.nodes < len(mesh.points)
     nodes = jnp.where(real, topology.nodes, topology.nodes[0])
-    X = mesh.points[nodes] - mesh.points[nodes[:1]] * float(not mesh._formulation.revolves)
+    X = mesh.points[nodes] - mesh.points[nodes[:1]] * float(not mesh.formulation.revolves)
     X = X / jnp.max(jnp.abs(X))
     axes = jnp.broadcast_to(np.eye(3), (len(X), 3, 3))
     motions = jnp.concatenate([axes, jnp.cross(axes, X[:, None])], axis=1)
-    motions, fixed = motions[:, mesh._formulation.motions], bc.fixed
-    for term in bc._terms:
+    motions, fixed = motions[:, mesh.formulation.motions], bc.fixed
+    for term in bc.terms:
         fixed |= term._supported
     held = jnp.where((fixed[nodes] & real[:, None])[:, None], motions, 0.0)
     products = jnp.sum(held[:, :, None] * held[:, None], axis=-1)

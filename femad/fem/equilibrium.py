@@ -67,12 +67,12 @@ class Equilibrium(eqx.Module):
             self.filling.compliance(self.modulus, volumes.size).reshape(volumes.shape) * volumes
         )
         mesh = body.mesh
-        held = on_solved(mesh, bc.fixed | mesh._formulation.held(mesh.points), True)
+        held = on_solved(mesh, bc.fixed | mesh.formulation.held(mesh.points), True)
         self.fixed = jnp.concatenate([held.ravel(), ~body.real])
         self.prescribed = self.unknowns(prescribed(mesh, bc), zeros)
         force = completed(mesh, nodal_loads(mesh, bc)) / (self.modulus * body.length**2)
         self.loads = faces_of(mesh) * restricted(mesh, force).ravel()
-        self.terms = Terms(bc._terms, body, held, self.modulus) if bc._terms else None
+        self.terms = Terms(bc.terms, body, held, self.modulus) if bc.terms else None
 
     @eqx.filter_jit
     def balance(self, unknowns: Unknowns) -> Balance:
@@ -94,7 +94,7 @@ class Equilibrium(eqx.Module):
     def tangent(self, unknowns: Unknowns) -> Tangent:
         (u, p), dofs = self._split(unknowns), self.body.dofs
         K, B = self._of_cells(Cells.stiffness, u, p, (len(dofs), *dofs.shape), dofs.shape)
-        plan = self.body.mesh._topology.dissection
+        plan = self.body.mesh.topology.dissection
         terms = self.terms and self.terms.linearised(u, self._forces(u, p)[1])
         return Tangent(K, B, self.compliance, dofs, self.fixed, plan, terms)
 
@@ -112,7 +112,7 @@ class Equilibrium(eqx.Module):
         if self.terms is None:
             return False
         mesh, body = self.body.mesh, self.body
-        rest = mesh.points[mesh.cells[:, -mesh._formulation.corners :]].T / body.length
+        rest = mesh.points[mesh.cells[:, -mesh.formulation.corners :]].T / body.length
 
         def edges(unknowns: Unknowns) -> Float[Array, "3 corners cells"]:
             corners = rest + gather(self._split(unknowns)[0], body.dofs).reshape(rest.shape)
@@ -174,5 +174,5 @@ class Equilibrium(eqx.Module):
 
 def prescribed(mesh: Mesh, bc: BoundaryConditions) -> Nodal:
     """A wedge's axis stays closed, whatever radial displacement its boundary is given."""
-    given = bc.fixed & ~mesh._formulation.held(mesh.points)
+    given = bc.fixed & ~mesh.formulation.held(mesh.points)
     return completed(mesh, jnp.where(given, bc.displacement, 0.0))

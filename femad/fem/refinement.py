@@ -31,10 +31,10 @@ class Refinement(NamedTuple):
         fixed, moved = self._within(np.asarray(bc.fixed)), self.shares @ np.asarray(bc.displacement)
         fine = BoundaryConditions(fixed, moved, force=force, body_force=bc.body_force)
         loads = tuple(
-            replaced(load, nodes=self._within(np.asarray(load.nodes))) for load in bc._tractions
+            replaced(load, nodes=self._within(np.asarray(load.nodes))) for load in bc.tractions
         )
-        terms = tuple(term._on(self.mesh, self._within) for term in bc._terms)
-        return replaced(fine, _tractions=loads, _terms=terms)
+        terms = tuple(term._on(self.mesh, self._within) for term in bc.terms)
+        return replaced(fine, tractions=loads, terms=terms)
 
     def interpolated(self, state: State) -> State:
         """A coarse state on the fine mesh, as a guess."""
@@ -79,14 +79,14 @@ def refined(mesh: Mesh) -> Refinement:
         (len(parents), len(mesh.points)),
     )
     fine = Mesh(
-        shares @ np.asarray(mesh.points), nodes.reshape(-1, 8), _formulation=mesh._formulation
+        shares @ np.asarray(mesh.points), nodes.reshape(-1, 8), _formulation=mesh.formulation
     )
 
     def of_nearest_point(share: np.ndarray) -> np.ndarray:
         by_child = np.reshape(share, (len(cells), -1, children)).swapaxes(1, 2)
         return np.repeat(by_child.reshape(len(fine.cells), -1), children, axis=1)
 
-    fields = {"_stiffness": mesh._stiffness, "_frames": mesh._frames}
+    fields = {"stiffness": mesh.stiffness, "frames": mesh.frames}
     fields = jax.tree.map(lambda field: np.repeat(np.asarray(field), children, axis=0), fields)
-    phases = {name: of_nearest_point(np.asarray(shares)) for name, shares in mesh._phases.items()}
-    return Refinement(replaced(fine, _phases=phases, **fields), shares, children)
+    phases = {name: of_nearest_point(np.asarray(shares)) for name, shares in mesh.phases.items()}
+    return Refinement(replaced(fine, phases=phases, **fields), shares, children)

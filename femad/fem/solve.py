@@ -32,6 +32,7 @@ from femad.fem.terms.term import Values
 from femad.models.homogeneous import checked_times
 from femad.models.law import AbstractLaw, Model, has_history
 from femad.models.response import Past
+from femad.models.traits import needs_time
 
 
 class Solution(eqx.Module):
@@ -102,7 +103,7 @@ def solve(
             f"{mesh.points.shape}. Build them for this mesh, and solve a stack under jax.vmap."
         )
     if linear_solver is None:
-        linear_solver = default_solver(mesh._topology.dissection)
+        linear_solver = default_solver(mesh.topology.dissection)
     solution = _solve(
         without_names(mesh),
         with_array_leaves(model, "model"),
@@ -124,7 +125,7 @@ def intervals_of(
     time: Values | None, steps: int, laws: Sequence[AbstractLaw]
 ) -> Float[Array, " steps"] | None:
     """How long each step takes. None if no law has a history."""
-    if time is None and any(law._needs_time for law in laws):
+    if time is None and any(needs_time(law) for law in laws):
         raise InputError(
             "The law depends on time, but the load steps have none. Pass time=, with the "
             "seconds at which each is reached."

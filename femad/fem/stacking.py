@@ -75,18 +75,18 @@ def _padded(items: Sequence[T], fill: Any = None) -> list[T]:
 
 
 def padded_meshes(meshes: Sequence[Mesh]) -> list[Mesh]:
-    if len({bool(mesh._phases) for mesh in meshes}) > 1:
+    if len({bool(mesh.phases) for mesh in meshes}) > 1:
         raise InputError("These can't be stacked: only some of the meshes have phases.")
     count = max(len(mesh.cells) for mesh in meshes)
     boundaries = {name for mesh in meshes for name in mesh.boundaries}
-    phases = {name for mesh in meshes for name in mesh._phases}
+    phases = {name for mesh in meshes for name in mesh.phases}
 
     def aligned(mesh: Mesh) -> Mesh:
         cells, points = np.asarray(mesh.cells), np.asarray(mesh.points)
         return replaced(
             _with_cells(mesh, count, sorted(phases)),
             boundaries={name: mesh.boundaries.get(name, np.zeros(1, bool)) for name in boundaries},
-            _topology=topology_of(cells, points, mesh._formulation.corners, depth_for(count)),
+            topology=topology_of(cells, points, mesh.formulation.corners, depth_for(count)),
         )
 
     return _padded([aligned(mesh) for mesh in meshes], ABSENT)
@@ -96,14 +96,14 @@ def rounded_up(meshes: Sequence[Mesh]) -> list[Mesh]:
     """Meshes for a host solver, padded to one of a few sizes, so that they share programs."""
     cells = _round(max(len(mesh.cells) for mesh in meshes))
     nodes = 2 * _round(max(len(mesh.points) + 1 for mesh in meshes) // 2)
-    phases = sorted({name for mesh in meshes for name in mesh._phases})
-    bodies = max(len(mesh._topology.bodies) for mesh in meshes)
+    phases = sorted({name for mesh in meshes for name in mesh.phases})
+    bodies = max(len(mesh.topology.bodies) for mesh in meshes)
 
     def filled(array: Any, length: int, value: Any) -> Any:
         return None if array is None else pad(array, (length, *array.shape[1:]), value)
 
     def padded(mesh: Mesh) -> Mesh:
-        unpadded, solved = mesh._topology, nodes * mesh._formulation.corners // 8
+        unpadded, solved = mesh.topology, nodes * mesh.formulation.corners // 8
         topology = Topology(
             filled(unpadded.nodes, solved, ABSENT),
             filled(unpadded.images, solved, ABSENT),
@@ -115,7 +115,7 @@ def rounded_up(meshes: Sequence[Mesh]) -> list[Mesh]:
         )
         mesh = _with_cells(mesh, cells, phases)
         return jax.device_put(
-            replaced(mesh, points=filled(mesh.points, nodes, 0.0), _topology=topology)
+            replaced(mesh, points=filled(mesh.points, nodes, 0.0), topology=topology)
         )
 
     return [padded(mesh) for mesh in meshes]
@@ -124,9 +124,9 @@ def rounded_up(meshes: Sequence[Mesh]) -> list[Mesh]:
 def _with_cells(mesh: Mesh, count: int, phases: Sequence[str]) -> Mesh:
     """Copies of a real cell keep all finite. The topology gives them no unknowns."""
     copies = np.where(np.arange(count) < len(mesh.cells), np.arange(count), 0)
-    absent = np.zeros((1 + copies.max(), mesh._formulation.corners))
-    by_cell = {"cells": mesh.cells, "_stiffness": mesh._stiffness, "_frames": mesh._frames}
-    by_cell["_phases"] = {name: mesh._phases.get(name, absent) for name in phases}
+    absent = np.zeros((1 + copies.max(), mesh.formulation.corners))
+    by_cell = {"cells": mesh.cells, "stiffness": mesh.stiffness, "frames": mesh.frames}
+    by_cell["phases"] = {name: mesh.phases.get(name, absent) for name in phases}
     return replaced(mesh, **jax.tree.map(lambda array: np.asarray(array)[copies], by_cell))
 
 
@@ -134,11 +134,9 @@ def padded_like(mesh: Mesh, padded: Mesh) -> Mesh:
     """`padded`, with the phases and the stiffness that `mesh` now has. They may be traced."""
     count = len(padded.cells)
     copies = np.where(np.arange(count) < len(mesh.cells), np.arange(count), 0)
-    fields = {"_stiffness": mesh._stiffness, "_phases": mesh._phases}
+    fields = {"stiffness": mesh.stiffness, "phases": mesh.phases}
     fields = jax.tree.map(lambda array: namespace(array).asarray(array)[copies], fields)
-    return replaced(
-        padded, _stiffness=fields["_stiffness"], _phases=padded._phases | fields["_phases"]
-    )
+    return replaced(padded, stiffness=fields["stiffness"], phases=padded.phases | fields["phases"])
 
 
 def _round(size: int) -> int:

@@ -132,6 +132,6 @@ def _errors(fit: Fit) -> dict[str, Errors]:
     return {
         seen.label: Errors(seen, values)
         for prediction in fit.predictions.values()
-        for seen, values in zip(prediction.experiment._measurements, prediction.values)
-        if prediction.experiment._trains and seen.weight
+        for seen, values in zip(prediction.experiment.measurements, prediction.values)
+        if prediction.experiment.trains and seen.weight
     }

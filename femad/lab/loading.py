@@ -18,6 +18,7 @@ from femad.lab.records.history import Trace
 from femad.lab.records.reading import signed
 from femad.lab.records.stages import Values
 from femad.models.law import AbstractLaw, has_history
+from femad.models.traits import is_compressible, needs_time
 
 DEFAULT_STEPS = 12
 STEPS_A_HOLD = 5
@@ -40,8 +41,8 @@ class Needs(NamedTuple):
         involved = laws.values()
         return cls(
             any(map(has_history, involved)),
-            any(law._needs_time for law in involved),
-            any(law._bulk is not None for law in involved),
+            any(needs_time(law) for law in involved),
+            any(is_compressible(law) for law in involved),
         )
 
 

@@ -22,6 +22,7 @@ from femad.models.laws.history import Mullins, Relaxing
 from femad.models.laws.library import Compressible
 from femad.models.laws.stretches import Hyperfoam
 from femad.models.laws.wrapper import layers
+from femad.models.traits import fibres_of
 
 # Only their ratios matter, since training first scales each law to the force.
 _STARTS: dict[str, dict[str, Any]] = {
@@ -145,7 +146,7 @@ def as_rival(spec: schema.MaterialSpec, rival: str) -> schema.MaterialSpec:
 
 
 def _with_additions(law: AbstractLaw, spec: schema.MaterialSpec, known: bool) -> AbstractLaw:
-    learns_fibres = bool(spec.fibres) and not len(law._fibres)
+    learns_fibres = bool(spec.fibres) and not len(fibres_of(law))
     if known and (
         learns_fibres
         or spec.compressible

@@ -22,9 +22,10 @@ from femad.lab.virtual.records import Test
 from femad.lab.virtual.solids import solid
 from femad.learn.simulation.predict import predict
 from femad.models.files import load, save
-from femad.models.law import AbstractInvariantLaw, AbstractLaw, unit_of_stress
+from femad.models.law import AbstractInvariantLaw, AbstractLaw
 from femad.models.laws.history import Mullins, Relaxing
 from femad.models.laws.wrapper import layers
+from femad.models.traits import bulk_stiffness, fibres_of
 
 _SOFT_VOLUME = 100.0  # in shear moduli: a test can hardly tell a stiffer volume from a rigid one
 
@@ -77,7 +78,7 @@ def simulate(
     study: dict[str, Any] = {"version": schema.VERSION, "materials": materials}
     for experiment, _, write in tests:
         entry = write(out, names[experiment.name], predicted[experiment.name].values, rng)
-        study.setdefault("specimens" if experiment._needs_solve else "curves", []).append(entry)
+        study.setdefault("specimens" if experiment.needs_solve else "curves", []).append(entry)
     save(out / "true_model.json", laws)
     remark = "# Simulated data. The true laws are in true_model.json.\n"
     write_text(out / "study.toml", remark + tomli_w.dumps(study))
@@ -97,14 +98,12 @@ def tests_of(
 
 def _to_learn(law: AbstractLaw) -> str | dict[str, Any]:
     """A material of the study that could find this law."""
-    keys: dict[str, Any] = {"fibres": len(law._fibres)} if len(law._fibres) else {}
+    keys: dict[str, Any] = {"fibres": len(fibres_of(law))} if len(fibres_of(law)) else {}
     for layer in layers(law):
         keys |= {"relaxation": len(layer.times)} if isinstance(layer, Relaxing) else {}
         keys |= {"mullins": True} if isinstance(layer, Mullins) else {}
-    keys |= (
-        {"compressible": True}
-        if law._bulk is not None and law._bulk < _SOFT_VOLUME * unit_of_stress(law)
-        else {}
-    )
+    bulk = bulk_stiffness(law)
+    if bulk is not None and bulk < _SOFT_VOLUME * unit_of_stress(law):
+        keys["compressible"] = True
     name = "white-box" if isinstance(layers(law)[-1], AbstractInvariantLaw) else "library"
     return {"law": name, **keys} if keys else name

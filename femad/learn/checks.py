@@ -15,7 +15,7 @@ from femad.learn.pure.space import Space
 
 
 def check_trainable(space: Space, experiments: Sequence[Experiment], loss: Loss = Loss()) -> None:
-    training = [experiment for experiment in experiments if experiment._trains]
+    training = [experiment for experiment in experiments if experiment.trains]
     if not training or not space.free.any():
         raise InputError(
             'There is nothing to train: give an experiment with a measured force the role "train", '
@@ -30,10 +30,7 @@ def check_trainable(space: Space, experiments: Sequence[Experiment], loss: Loss 
             "Add one, or remove the material."
         )
     counted = [
-        m
-        for experiment in training
-        for m in experiment._measurements
-        if m.weight and m.peer is None
+        m for experiment in training for m in experiment.measurements if m.weight and m.peer is None
     ]
     silent = [seen.label for seen in counted if seen.noise is None]
     if silent and len(silent) < len(counted):
@@ -78,4 +75,4 @@ def _shows_stiffness(specimen: Specimen) -> bool:
                 return True
         elif seen._degrees[0]:
             return True
-    return specimen._is_loaded
+    return specimen.is_loaded

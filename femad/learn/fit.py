@@ -48,6 +48,7 @@ from femad.models.files import Stored, write_model
 from femad.models.law import AbstractLaw, Model
 from femad.models.laws.fibres import unfolded
 from femad.models.parameters import stiffer
+from femad.models.traits import is_isotropic
 
 if TYPE_CHECKING:
     import optax
@@ -137,7 +138,7 @@ class Fit:
         """
         given = model if isinstance(model, Parameters) else Parameters(model, self.extras)
         # The experiments have their maps already.
-        extras = {name: [e for e in group if not e._is_map] for name, group in given.extras.items()}
+        extras = {name: [e for e in group if not e.is_map] for name, group in given.extras.items()}
         experiments = [prediction.experiment for prediction in self.predictions.values()]
         return -self._by_noise(Parameters(given.model, extras), experiments)
 
@@ -156,9 +157,9 @@ class Fit:
         origin: dict[str, Any] = {"verdict": self.verdict.grade}
         origin["fixed"] = self._method.held if self._method else {}
         for specimen in specimens_in([each.experiment for each in self.predictions.values()]):
-            for name in materials_of(specimen, self.laws) if specimen._trains else ():
-                turns = specimen.mesh._frames is not None and not self.laws[name]._is_isotropic
-                for key in ["stiffness_map"] * specimen._has_map + ["local_axes"] * turns:
+            for name in materials_of(specimen, self.laws) if specimen.trains else ():
+                turns = specimen.mesh.frames is not None and not is_isotropic(self.laws[name])
+                for key in ["stiffness_map"] * specimen.has_map + ["local_axes"] * turns:
                     origin[key] = sorted({*origin.get(key, ()), name})
         spreads = dict(self.uncertainty._spreads) if self.uncertainty else {}
         return Stored(self.laws, self.trained_range, origin, spreads)
@@ -213,11 +214,11 @@ def fit(
     """
     given, experiments = checked(model, experiments)
     extras = {
-        name: [e for e in group if not e._is_estimated] for name, group in given.extras.items()
+        name: [e for e in group if not e.is_estimated] for name, group in given.extras.items()
     }
     for experiment in specimens_in(experiments):
         named = [extra.name for extra in extras.get(experiment.name, ())]
-        if experiment._trains and (
+        if experiment.trains and (
             more := [extra for extra in experiment._unknowns if extra.name not in named]
         ):
             extras[experiment.name] = [*extras.get(experiment.name, ()), *more]
@@ -228,11 +229,11 @@ def fit(
     mapped, maps = with_maps(given, experiments, frozen, solver)
     start, experiments = with_maps_applied(mapped, experiments)
     present = {
-        name for test in experiments if test._trains for name in materials_of(test, start.laws)
+        name for test in experiments if test.trains for name in materials_of(test, start.laws)
     }
     frozen = {*frozen, *start.laws.keys() - present}  # a map may find that a material is absent
     fixed = [fixed] if isinstance(fixed, str) else list(fixed)
-    for experiment in (test for test in experiments if not test._trains):
+    for experiment in (test for test in experiments if not test.trains):
         fixed += [
             f"{experiment.name}.{extra.name}" for extra in start.extras.get(experiment.name, ())
         ]
@@ -291,7 +292,7 @@ def fit(
                     objective, best, predicted, ranges, rivals, errors.result(), spread, learned
                 )
                 remarks += bands._remarks
-    extras = {name: tuple(e for e in group if e._is_map) for name, group in mapped.extras.items()}
+    extras = {name: tuple(e for e in group if e.is_map) for name, group in mapped.extras.items()}
     extras |= {name: (*extras.get(name, ()), *group) for name, group in trained.extras.items()}
     final = laws if isinstance(given.model, Mapping) else next(iter(laws.values()))
     outcome = training.converged, training.history, predicted, ranges, candidates, bands

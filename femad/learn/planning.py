@@ -24,6 +24,7 @@ from femad.models import coverage, parameters
 from femad.models.files import Stored, read_model
 from femad.models.homogeneous import Test
 from femad.models.textbook import textbook
+from femad.models.traits import is_isotropic, needs_time
 
 _POINTS = 20  # of a standard test
 _MESH_ERROR = 0.005  # a deviation: the share by which a usual mesh gets all its loads wrong
@@ -109,7 +110,7 @@ def with_series(bands: Uncertainty, predictions: Mapping[str, Prediction]) -> Un
     for name, prediction in predictions.items():
         if isinstance(prediction.experiment, Specimen) and prediction.failure is None:
             rows = zip(
-                prediction.experiment._measurements, prediction.values, slopes_of(bands, prediction)
+                prediction.experiment.measurements, prediction.values, slopes_of(bands, prediction)
             )
             for seen, values, slopes in (row for row in rows if row[1].ndim == 1):
                 half = Z95 * np.linalg.norm(slopes, axis=1)
@@ -122,8 +123,8 @@ def with_series(bands: Uncertainty, predictions: Mapping[str, Prediction]) -> Un
 def _whitened(prediction: Prediction, slopes: Sequence[np.ndarray], noise: float) -> np.ndarray:
     """In units of the noise. A last column stands for the mesh's error."""
     rows = []
-    for seen, values, slope in zip(prediction.experiment._measurements, prediction.values, slopes):
-        by_mesh = _MESH_ERROR * prediction.experiment._needs_solve * seen.is_load * values.ravel()
+    for seen, values, slope in zip(prediction.experiment.measurements, prediction.values, slopes):
+        by_mesh = _MESH_ERROR * prediction.experiment.needs_solve * seen.is_load * values.ravel()
         deviation = seen.noise or noise * np.abs(values - seen.rest).max()
         rows.append(np.c_[slope.reshape(values.size, -1), by_mesh] / (deviation or np.inf))
     return np.asarray(np.linalg.qr(np.concatenate(rows), mode="r"))
@@ -140,11 +141,11 @@ def _standard_tests(stored: Stored) -> list[Experiment]:
         paths.append(
             ("simple-shear", "simple-shear", 0.0, ends["pure-shear"] - 1 / ends["pure-shear"])
         )
-        time = np.arange(1.0, _POINTS + 1) if law._needs_time else None
+        time = np.arange(1.0, _POINTS + 1) if needs_time(law) else None
         for words, mode, start, end in paths:
-            for axes in ("xy",) if law._is_isotropic else ("xy", "yx"):
+            for axes in ("xy",) if is_isotropic(law) else ("xy", "yx"):
                 title = f"{name}: " * (len(stored.spreads) > 1) + words
-                title += f" along {axes[0]}" * (not law._is_isotropic) + f" to {end:.3g}"
+                title += f" along {axes[0]}" * (not is_isotropic(law)) + f" to {end:.3g}"
                 stretches = np.linspace(start, end, _POINTS + 1)[1:]
                 tests.append(
                     Curve(title, mode, stretches, None, material=name, axes=axes, time=time)

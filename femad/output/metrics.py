@@ -65,7 +65,7 @@ def metrics(results: Results) -> dict[str, Any]:
                     np.median(ratios) if (ratios := pair.pointwise).size else None
                 )
         entry |= {"r2": prediction.r2} if is_curve else {}
-        for extra in (e for e in (fit.extras.get(name, ()) if fit else ()) if not e._is_map):
+        for extra in (e for e in (fit.extras.get(name, ()) if fit else ()) if not e.is_map):
             entry[extra.name] = np.asarray(extra.value)
         if bands and name in bands.parameters and name not in results.laws:
             entry["intervals"] = bands.parameters[name]

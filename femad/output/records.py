@@ -32,7 +32,7 @@ class Record(NamedTuple):
 def records(results: Results) -> list[Record]:
     if not results.records:  # their bands take time, and many figures and tables need them
         for prediction in results.predictions.values():
-            results.records += (_of_specimen if prediction.experiment._needs_solve else _of_curve)(
+            results.records += (_of_specimen if prediction.experiment.needs_solve else _of_curve)(
                 prediction, results
             )
     return results.records

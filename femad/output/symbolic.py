@@ -19,6 +19,7 @@ from femad.models.laws.grey_box import GreyBoxCANN
 from femad.models.laws.history import Mullins, Relaxing
 from femad.models.laws.stretches import ExtendedTube
 from femad.models.laws.wrapper import layers
+from femad.models.traits import bulk_stiffness, fibres_of
 from femad.output.tracing import Exponential, PowerTerm, Ramp, Softplus, on_symbols
 
 I1, I2, J = sympy.symbols("I1 I2 J")
@@ -102,7 +103,7 @@ def anatomy(law: AbstractLaw) -> Anatomy:
             f"{kind_of(core)} is written in F, and only a law of the invariants, the stretches "
             "and the fibres can be exported."
         )
-    directions, strains = np.asarray(law._fibres), {}
+    directions, strains = np.asarray(fibres_of(law)), {}
     total = sum(
         on_symbols(
             lambda x, part=part: part.energy(x, None), _symbols(part.features, directions, strains)
@@ -135,7 +136,8 @@ def anatomy(law: AbstractLaw) -> Anatomy:
             prony = [(abs(float(g)), float(tau)) for g, tau in zip(layer.weights, layer.times) if g]
         if isinstance(layer, Mullins):
             mullins = float(layer.r), float(layer.m), float(layer.beta)
-    bulk = None if law._bulk is None else float(law._bulk)
+    stiffness = bulk_stiffness(law)
+    bulk = None if stiffness is None else float(stiffness)
     used = {symbol: strain for symbol, strain in strains.items() if fibres.has(symbol)}
     ogden, foam, volume = (
         sorted(group, key=lambda term: -abs(term[0])) for group in powers.values()
@@ -249,7 +251,8 @@ def formula(law: AbstractLaw) -> str:
             numbers = {
                 k: f"{float(value):.4g}" for k, value in vars(core).items() if value is not None
             }
-            volume = f" + {float(law._bulk) / 2:.4g} (J - 1)^2" if law._bulk else ""
+            stiffness = bulk_stiffness(law)
+            volume = f" + {float(stiffness) / 2:.4g} (J - 1)^2" if stiffness else ""
             text = f"psi = {_BY_NAME[type(core)].format(**numbers)}{volume}  [MPa]"
         else:
             text = f"psi = {_short(anatomy(law))}  [MPa]"
@@ -271,7 +274,7 @@ def formula(law: AbstractLaw) -> str:
 
 def fibres_in_use(law: AbstractLaw) -> dict[int, np.ndarray]:
     """By family, counted from one. A direction that was learned and carries no term is left out."""
-    directions = dict(enumerate(np.asarray(law._fibres), 1))
+    directions = dict(enumerate(np.asarray(fibres_of(law)), 1))
     for layer in layers(law):
         if isinstance(layer, Reinforced) and len(layer.angles):
             unused = np.flatnonzero(~layer._is_used) + 1

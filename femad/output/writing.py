@@ -75,7 +75,7 @@ def _data_of(results: Results) -> dict[str, Any]:
     for name, prediction in results.predictions.items():
         measured = b"".join(
             np.ascontiguousarray(seen.measured).tobytes()
-            for seen in prediction.experiment._measurements
+            for seen in prediction.experiment.measurements
         )
         data[name] = {
             "role": prediction.experiment.role,

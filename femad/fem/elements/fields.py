@@ -69,8 +69,8 @@ def largest_stretch(deformation: Float[Array, "*batch n n"]) -> Float[Array, "*b
 
 def deformation_gradients(mesh: Mesh, displacement: Float[Array, "nodes 3"]) -> Tensor:
     """At the Gauss points that the solver uses, from the material's own axes."""
-    corners = mesh.cells[:, -mesh._formulation.corners :]
-    shape = kernels.geometry(mesh.points[mesh.cells], mesh._formulation, mesh._frames)
+    corners = mesh.cells[:, -mesh.formulation.corners :]
+    shape = kernels.geometry(mesh.points[mesh.cells], mesh.formulation, mesh.frames)
     return kernels.deformation(shape, displacement[corners].T)
 
 
@@ -93,10 +93,10 @@ def fields_at(
     invariants = seen(Invariants(), motion).values.reshape(2, *points).T
 
     F, stress = (tensor.reshape(F.shape).transpose(3, 2, 0, 1) for tensor in (F, stress))
-    if mesh._frames is not None:
-        F = F @ mesh._frames.swapaxes(1, 2)[:, None]
+    if mesh.frames is not None:
+        F = F @ mesh.frames.swapaxes(1, 2)[:, None]
     front = Fields(F, stress, largest_stretch(F), invariants)
-    if (image := mesh._formulation.image) is None:
+    if (image := mesh.formulation.image) is None:
         return front, motion.F
     F, stress = (jnp.einsum("ik,cqkl,jl->cqij", image, tensor, image) for tensor in (F, stress))
     back = front._replace(deformation=F, stress=stress)

@@ -18,6 +18,7 @@ from femad.models.features import Kinematics
 from femad.models.law import AbstractLaw, Model, Scalar, as_laws, compliance_of
 from femad.models.response import Past, Response
 from femad.models.tensors import IDENTITY, Field, total
+from femad.models.traits import stress_scale
 
 Memory = Float[Array, "variables points"]
 """Every phase's internal variables, one phase after the other."""
@@ -26,22 +27,22 @@ Memory = Float[Array, "variables points"]
 def laws_in(mesh: Mesh, model: Model) -> dict[str, AbstractLaw]:
     """The laws that the mesh is made of, by name. A lone law ignores any phases."""
     laws = as_laws(model)
-    if not isinstance(model, Mapping) or (not mesh._phases and len(laws) == 1):
+    if not isinstance(model, Mapping) or (not mesh.phases and len(laws) == 1):
         return laws
-    if not mesh._phases:
+    if not mesh.phases:
         raise InputError(
             f"The model has the laws {list(laws)}, but the mesh has no phases. Say where each "
             "applies with mesh.with_phases(names), or pass one law."
         )
-    for name in mesh._phases:
+    for name in mesh.phases:
         if name not in laws:
             raise InputError(f'The mesh\'s phase "{name}" has no law. {suggest(name, laws)}')
-    return {name: laws[name] for name in sorted(mesh._phases)}
+    return {name: laws[name] for name in sorted(mesh.phases)}
 
 
 def memory_at_rest(mesh: Mesh, model: Model) -> Memory:
     memories = [law._memory() for law in laws_in(mesh, model).values()]
-    xp, points = namespace(memories), mesh._formulation.corners * len(mesh.cells)
+    xp, points = namespace(memories), mesh.formulation.corners * len(mesh.cells)
     return xp.repeat(xp.concatenate(memories)[:, None], points, 1)
 
 
@@ -57,15 +58,15 @@ class Filling(eqx.Module):
     stiffness: Field | None
 
     def __init__(self, mesh: Mesh, model: Model):
-        laws, each = laws_in(mesh, model), mesh._formulation.corners
-        self.stiffness = None if mesh._stiffness is None else jnp.tile(mesh._stiffness, each)
-        shares = {name: share.T.ravel() for name, share in mesh._phases.items()}
+        laws, each = laws_in(mesh, model), mesh.formulation.corners
+        self.stiffness = None if mesh.stiffness is None else jnp.tile(mesh.stiffness, each)
+        shares = {name: share.T.ravel() for name, share in mesh.phases.items()}
         whole = len(laws) == 1
         self.phases = tuple(Phase(law, None if whole else shares[k]) for k, law in laws.items())
 
     @property
     def modulus(self) -> Scalar:
-        return jnp.max(jnp.stack([phase.law._modulus for phase in self.phases]))
+        return jnp.max(jnp.stack([stress_scale(phase.law) for phase in self.phases]))
 
     def compliance(self, modulus: Scalar, points: int) -> Field:
         """`modulus` over the bulk modulus, and zero where the solid is incompressible."""

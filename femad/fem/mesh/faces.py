@@ -32,7 +32,7 @@ class Faces(NamedTuple):
 
     def slopes(self, density: Callable, mesh: Mesh, displacement: Any) -> CellMatrices:
         """The derivative of `integral` by the unknowns of each cell."""
-        by_unknown = jnp.asarray(mesh._formulation.corner_motions)[:, hex8.FACES]
+        by_unknown = jnp.asarray(mesh.formulation.corner_motions)[:, hex8.FACES]
         motions = by_unknown[:, self.places % 6]
 
         def along(motion: Float[Array, "faces 4 3"]) -> Array:
@@ -52,14 +52,14 @@ class Faces(NamedTuple):
 
 def outer_faces(mesh: Mesh, nodes: Bool[Any, " nodes"]) -> Faces:
     """Those whose corners are all among `nodes`. Where these are traced, all faces are listed."""
-    xp = namespace(mesh.cells, mesh._topology, nodes)
+    xp = namespace(mesh.cells, mesh.topology, nodes)
     corners = xp.asarray(mesh.cells)[:, hex8.FACES]
-    chosen = xp.asarray(nodes)[corners].all(axis=-1) & xp.asarray(mesh._topology.exposed)
-    if mesh._formulation.revolves:  # the wedge's two cuts are no surface
+    chosen = xp.asarray(nodes)[corners].all(axis=-1) & xp.asarray(mesh.topology.exposed)
+    if mesh.formulation.revolves:  # the wedge's two cuts are no surface
         chosen &= np.arange(6)[None] >= 2
     corners, copies = (
         corners.reshape(-1, 4),
-        chosen.ravel().astype(float) * mesh._formulation.copies,
+        chosen.ravel().astype(float) * mesh.formulation.copies,
     )
     if is_traced(chosen):
         return Faces(corners, copies, jnp.arange(len(copies)))

@@ -53,7 +53,7 @@ def _followed(mesh: Mesh, phase_map: PhaseMap) -> Float[np.ndarray, "nodes 3"]:
     names, index = np.unique(main, return_inverse=True)
     touches = np.zeros((len(points), len(names)), bool)
     touches[quads, index[:, None]] = True
-    rim = cells[:, FACES[2:]][np.asarray(mesh._topology.exposed)[:, 2:]]
+    rim = cells[:, FACES[2:]][np.asarray(mesh.topology.exposed)[:, 2:]]
     nodes = np.setdiff1d(np.flatnonzero(touches.sum(axis=1) == 2), rim)
     if not len(nodes):
         return points

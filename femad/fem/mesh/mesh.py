@@ -42,16 +42,25 @@ class Mesh(eqx.Module):
         cells: The eight nodes of each cell.
         boundaries: Adds or replaces names, with masks or node indices.
         mirror: Whether a flat plate is solved for its front face alone.
+
+    Attributes:
+        phases: By material, its share of each Gauss point that is solved for. It is empty until
+            `with_phases` sets it.
+        stiffness: The factor on each cell's energy from `with_stiffness`, or None.
+        frames: The axes of the laws in each cell, as columns, or None for the global axes.
+        formulation: The symmetry that the solver uses: none, a mirror plane or a revolution.
+        topology: The solver's numbering of the nodes, and its order of elimination. The members
+            of `formulation` and `topology` are internal, and may change in any release.
     """
 
     points: Float[Array, "nodes 3"]
     cells: Int[Array, "cells 8"]
     boundaries: dict[str, Bool[Array, " nodes"]]
-    _formulation: Full = eqx.field(static=True)
-    _phases: dict[str, Float[Array, "cells points"]]  # shares, at the solver's Gauss points
-    _stiffness: Float[Array, " cells"] | None
-    _frames: Float[Array, "cells 3 3"] | None
-    _topology: Topology
+    formulation: Full = eqx.field(static=True)
+    phases: dict[str, Float[Array, "cells points"]]
+    stiffness: Float[Array, " cells"] | None
+    frames: Float[Array, "cells 3 3"] | None
+    topology: Topology
 
     def __init__(
         self,
@@ -82,13 +91,13 @@ class Mesh(eqx.Module):
             self.cells = jax.device_put(cells)
             sides = _sides(self.points if known is None else known, np.unique(cells))
             self.boundaries = jax.device_put(sides | named)
-        self._formulation = _formulation or (Mirror() if mirror else Full())
-        self._phases, self._stiffness, self._frames = {}, None, None
-        self._topology = topology_of(cells, known, self._formulation.corners)
+        self.formulation = _formulation or (Mirror() if mirror else Full())
+        self.phases, self.stiffness, self.frames = {}, None, None
+        self.topology = topology_of(cells, known, self.formulation.corners)
 
     @property
     def mirror(self) -> bool:
-        return isinstance(self._formulation, Mirror)
+        return isinstance(self.formulation, Mirror)
 
     @property
     def quadrature_points(self) -> Float[Array, "cells 8 3"]:
@@ -114,7 +123,7 @@ class Mesh(eqx.Module):
                 f'{labels.dtype} in the shape {labels.shape}. Try np.where(inside, "a", "b").'
             )
         labels = np.broadcast_to(labels.astype(str).reshape(cells, -1), (cells, 8))
-        if self._formulation.image is not None:
+        if self.formulation.image is not None:
             if (labels[:, :4] != labels[:, 4:]).any():
                 raise InputError(
                     "The phases differ through the thickness, which breaks the mirror symmetry. "
@@ -124,7 +133,7 @@ class Mesh(eqx.Module):
         phases = {
             str(name): jax.device_put((labels == name).astype(float)) for name in np.unique(labels)
         }
-        return eqx.tree_at(lambda mesh: mesh._phases, self, phases)
+        return eqx.tree_at(lambda mesh: mesh.phases, self, phases)
 
     def with_stiffness(self, factors: ArrayLike) -> "Mesh":
         """This mesh with each cell's energy multiplied by a positive factor.
@@ -136,7 +145,7 @@ class Mesh(eqx.Module):
             raise InputError(
                 f"Give one factor for each of the {len(self.cells)} cells, not {factors.shape}."
             )
-        return replaced(self, _stiffness=factors)
+        return replaced(self, stiffness=factors)
 
     def with_fibres(self, directions: ArrayLike) -> "Mesh":
         """This mesh with the laws' x axis along a vector, or an angle in degrees, in each cell.
@@ -156,16 +165,16 @@ class Mesh(eqx.Module):
         y = xp.cross(np.array([[0.0, 0.0, 1.0]]), x)
         y = xp.where(xp.abs(x[:, 2:]) < 1 - 1e-12, y, np.array([[0.0, 1.0, 0.0]]))
         y = y / xp.linalg.norm(y, axis=1, keepdims=True)
-        return replaced(self, _frames=jax.device_put(xp.stack([x, y, xp.cross(x, y)], axis=2)))
+        return replaced(self, frames=jax.device_put(xp.stack([x, y, xp.cross(x, y)], axis=2)))
 
 
 def phase_labels(mesh: Mesh, default: str) -> np.ndarray:
     """The name of the main material at every quadrature point, in the shape (cells, 8)."""
-    if not mesh._phases:
+    if not mesh.phases:
         return np.full((len(mesh.cells), 8), default, dtype=object)
-    largest = np.argmax(np.stack(list(mesh._phases.values())), axis=0)
+    largest = np.argmax(np.stack(list(mesh.phases.values())), axis=0)
     return np.tile(
-        np.array(list(mesh._phases), dtype=object)[largest], 8 // mesh._formulation.corners
+        np.array(list(mesh.phases), dtype=object)[largest], 8 // mesh.formulation.corners
     )
 
 

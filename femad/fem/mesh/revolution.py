@@ -168,9 +168,9 @@ def _disc(radii: np.ndarray, around: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _with_hoop(mesh: Mesh) -> Mesh:
-    solved = np.asarray(mesh.cells)[:, -mesh._formulation.corners :]
+    solved = np.asarray(mesh.cells)[:, -mesh.formulation.corners :]
     outwards = np.asarray(mesh.points)[solved].mean(axis=1) * [1.0, 0.0, 1.0]
     outwards /= np.linalg.norm(outwards, axis=1, keepdims=True)
     axis = np.broadcast_to([0.0, 1.0, 0.0], outwards.shape)
     frames = np.stack([np.cross(axis, outwards), axis, outwards], axis=2)
-    return replaced(mesh, _frames=jax.device_put(frames))
+    return replaced(mesh, frames=jax.device_put(frames))

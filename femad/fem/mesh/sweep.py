@@ -41,7 +41,7 @@ def swept(
         {k: np.asarray(values) for k, values in by_cell.items()},
     )
     vectors = [np.asarray(field) for field in (mesh.points, displacement, reactions)]
-    if mesh._formulation.revolves:
+    if mesh.formulation.revolves:
         if around < 3:
             raise InputError(f"around must be 3 or more, but is {around}.")
         front, quads = np.unique(cells[:, 4:], return_inverse=True)

@@ -126,7 +126,7 @@ def middle(mesh: Mesh, nodes: Any) -> Any:
     xp = namespace(mesh.points, nodes)
     points = xp.where(xp.asarray(nodes)[:, None], xp.asarray(mesh.points), np.nan)
     centre = (xp.nanmin(points, axis=0) + xp.nanmax(points, axis=0)) / 2
-    return centre * np.array([0.0, 1.0, 0.0]) if mesh._formulation.revolves else centre
+    return centre * np.array([0.0, 1.0, 0.0]) if mesh.formulation.revolves else centre
 
 
 def _touching(mesh: Mesh, nodes: Any, direction: np.ndarray) -> Any:

@@ -95,7 +95,7 @@ def grip(
     if (travel is not None and force is not None) or (angle is not None and torque is not None):
         raise InputError("A grip takes travel= or force=, and angle= or torque=, but not both.")
     nodes, along = some_nodes(mesh, where), unit_vector(axis, "axis")
-    if mesh._formulation.revolves and abs(np.asarray(along)[1]) != 1:
+    if mesh.formulation.revolves and abs(np.asarray(along)[1]) != 1:
         raise InputError("A wedge's grip moves along y. For another axis, use a full mesh.")
     centre = as_float64(middle(mesh, nodes) if centre is None else centre, "centre")
     value, twist = (
@@ -137,7 +137,7 @@ def resultant(
     """
     nodes = some_nodes(mesh, where)
     arms = mesh.points - jnp.asarray(middle(mesh, nodes) if centre is None else centre)[None]
-    kept = np.array([[0.0, 1.0, 0.0]]) if mesh._formulation.revolves else np.ones((1, 3))
+    kept = np.array([[0.0, 1.0, 0.0]]) if mesh.formulation.revolves else np.ones((1, 3))
 
     def summed(displacement: Nodal, reactions: Nodal) -> tuple[Array, ...]:
         both = reactions, jnp.cross(arms + displacement, reactions)

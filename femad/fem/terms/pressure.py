@@ -140,15 +140,15 @@ class PressureReading(eqx.Module):
     free: Bool[Array, "nodes 3"]
 
     def __init__(self, mesh: Mesh, bc: BoundaryConditions):
-        unknown = [term for term in bc._terms if isinstance(term, UnknownPressure)]
+        unknown = [term for term in bc.terms if isinstance(term, UnknownPressure)]
         if len(unknown) != 1:
             raise InputError(
                 f"These conditions have {len(unknown)} unknown pressures, and one is needed. "
                 "Give femad.pressure a volume or a displacement."
             )
         xp = namespace(mesh.points, bc)
-        held = xp.asarray(bc.fixed) | mesh._formulation.held(xp.asarray(mesh.points))
-        for term in (term for term in bc._terms if term._holds_nodes):
+        held = xp.asarray(bc.fixed) | mesh.formulation.held(xp.asarray(mesh.points))
+        for term in (term for term in bc.terms if term._holds_nodes):
             held |= xp.asarray(term.nodes)[:, None]
         self.term, self.points, self.free = unknown[0], mesh.points, ~held
 

@@ -28,7 +28,7 @@ class Terms(eqx.Module):
     ):
         self.terms = tuple(sorted(terms, key=lambda term: (term._is_constraint, term._holds_nodes)))
         self.length, self.modulus, mesh, shape = body.length, modulus, body.mesh, body.shape
-        self.share, corners = jnp.ones(()), mesh._topology.corners.T
+        self.share, corners = jnp.ones(()), mesh.topology.corners.T
         squares = jnp.sum(shape.gradients[0, -len(corners) :] ** 2, axis=1)
         stiffness = assemble(jnp.sum(squares * shape.volumes[None], axis=1), corners, len(fixed))
         stiffness = jax.lax.stop_gradient(stiffness + (stiffness == 0)) * modulus * body.length

@@ -112,23 +112,23 @@ def with_phases(
             slips.check_phases(phase_map, dic, bounds, notes)
     if spec.fibres and (spec.mesh is None or _is_table(folder, spec.fibres)):
         mesh = _with_fibre_table(folder / spec.fibres, mesh, dic)
-    if UNNAMED in mesh._phases:
-        rest = [name for name in materials if name not in mesh._phases]
+    if UNNAMED in mesh.phases:
+        rest = [name for name in materials if name not in mesh.phases]
         if len(rest) != 1:
             raise InputError(
                 "Some of the mesh's cells are in no set that is named "
                 "after a material. Name them all."
             )
         mesh = eqx.tree_at(
-            lambda body: body._phases,
+            lambda body: body.phases,
             mesh,
-            {rest[0] if k == UNNAMED else k: v for k, v in mesh._phases.items()},
+            {rest[0] if k == UNNAMED else k: v for k, v in mesh.phases.items()},
         )
-    if mesh._phases:
+    if mesh.phases:
         labels = phase_labels(mesh, "")
         notes.say(
             "Phases: "
-            + ", ".join(f'"{phase}" {np.mean(labels == phase):.0%}' for phase in mesh._phases)
+            + ", ".join(f'"{phase}" {np.mean(labels == phase):.0%}' for phase in mesh.phases)
             + "."
         )
     return mesh

@@ -16,6 +16,7 @@ from femad.lab.records.reading import course_of, signed
 from femad.lab.tables.table import read_table
 from femad.learn.experiments.curve import Curve
 from femad.models.law import AbstractLaw, has_history
+from femad.models.traits import is_compressible, is_isotropic, needs_time
 
 # The softest silicones reach a strain of 15 or 20, so per cent is likely above the first of
 # these, and certain above the second.
@@ -32,11 +33,11 @@ def read_curve(
         read_table(folder / spec.file, **spec.reading),
         any(map(has_history, laws.values())),
     )
-    needs_time, place = any(law._needs_time for law in laws.values()), str(table.path)
-    if (path := read_path(table, spec, needs_time, notes)) is not None:
+    is_timed, place = any(needs_time(law) for law in laws.values()), str(table.path)
+    if (path := read_path(table, spec, is_timed, notes)) is not None:
         return _unmeasured(spec, *path, notes)
-    raw = read_columns(table, spec, needs_time, notes)
-    if needs_time and raw.time is None:
+    raw = read_columns(table, spec, is_timed, notes)
+    if is_timed and raw.time is None:
         raise InputError(
             f"{place}: the law relaxes, but this record has no time column, or its time runs "
             "backwards. Name it with columns.time, and choose one test with rows."
@@ -88,10 +89,10 @@ def read_curve(
     )
     options = spec.model_dump(include={"role", "material", "weight", "noise", "axes", "relative"})
     options["tolerance"] = schema.relative_tolerance(spec)
-    options["time"] = time[kept] if needs_time and time is not None else None
+    options["time"] = time[kept] if is_timed and time is not None else None
     # An incompressible law can't learn from a lateral stretch, unless fibres make it uneven.
     if raw.lateral is not None and any(
-        law._bulk is not None or not law._is_isotropic for law in laws.values()
+        is_compressible(law) or not is_isotropic(law) for law in laws.values()
     ):
         measured = raw.lateral[np.searchsorted(raw.rows, course.rows)]
         options["lateral"] = np.where(course.rows >= 0, measured, 1.0)[kept]
@@ -99,7 +100,7 @@ def read_curve(
     curve = Curve(spec.name, spec.mode, stretch[kept, axes], stress[kept, axes], **options)
     along, label = (
         (time, "Time [s]")
-        if needs_time and time is not None
+        if is_timed and time is not None
         else (stretch[:, lead], "Stretch or shear")
     )
     shown = np.where(stages.used(course.stages, whole), stages.LOADING, course.stages)

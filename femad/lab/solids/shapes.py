@@ -44,11 +44,11 @@ def solid_mesh(
         mesh = _revolved(spec, is_isotropic, depth, 1.0)
         if spec.cell_size:
             mesh = _revolved(spec, is_isotropic, depth, cell_size_of(mesh) / spec.cell_size)
-        words = "in a wedge of revolution" if mesh._formulation.revolves else "in full 3D"
+        words = "in a wedge of revolution" if mesh.formulation.revolves else "in full 3D"
     if not is_isotropic and spec.tube is None:
         is_sheet = any(grip.kind == "pressure" for grip in spec.grips)
         frames = jax.device_put(np.tile(_SHEET, (len(mesh.cells), 1, 1))) if is_sheet else None
-        mesh = replaced(mesh, _frames=frames)
+        mesh = replaced(mesh, frames=frames)
         notes.say("The law's x and y lie in the sheet." if is_sheet else "The law's y is the axis.")
     notes.say(f"Mesh: {len(mesh.cells):,} cells {words}.")
     return mesh

@@ -34,6 +34,7 @@ from femad.learn.experiments.parameters import ContactPoint, Offset
 from femad.learn.experiments.specimen import Specimen
 from femad.learn.experiments.volume import Diameters, Motions, Pressures, Torques, Travel
 from femad.models.law import AbstractLaw
+from femad.models.traits import is_isotropic
 
 
 class _ClosedPressure(Pressure):
@@ -85,8 +86,8 @@ def prepare_solid(
     frames = None if series is None else filming.paired(series, log, test.load, spec.steps)
     steps, touch = _steps(log, test, spec, needs, frames and np.array([*frames.values()]), notes)
     depth = max(float(steps.values[test.motion].max()), 1e-9)
-    is_isotropic = all(law._is_isotropic for law in laws.values())
-    mesh = solid_mesh(folder, spec, materials, is_isotropic, depth, notes)
+    are_isotropic = all(is_isotropic(law) for law in laws.values())
+    mesh = solid_mesh(folder, spec, materials, are_isotropic, depth, notes)
     grips = [_found(mesh, given) for given in test.grips]
     driver = grips[test.grips.index(test.driver)]
     held = _held(mesh, [grip for grip in grips if grip is not driver])
@@ -162,7 +163,7 @@ def _found(mesh: Mesh, spec: schema.GripSpec) -> Grip:
         outward = areas.sum(axis=0)
         # A face that goes round the body, as a cylinder's side does, looks nowhere.
         is_round = np.linalg.norm(outward) < 0.1 * np.linalg.norm(areas, axis=1).sum()
-        outward *= not (is_round or (mesh._formulation.revolves and name in ("side", "inner")))
+        outward *= not (is_round or (mesh.formulation.revolves and name in ("side", "inner")))
     outward = np.round(outward / (np.linalg.norm(outward) or 1.0), 9) + 0.0
     return Grip(name, spec.kind or "clamped", nodes, outward)
 
@@ -179,7 +180,7 @@ def _held(mesh: Mesh, grips: Sequence[Grip]) -> BoundaryConditions:
 
 
 def _sliding(mesh: Mesh, face: str, outward: np.ndarray, travel: Any) -> BoundaryConditions:
-    if mesh._formulation.revolves and not outward.any():
+    if mesh.formulation.revolves and not outward.any():
         return prescribe(mesh, face, x=travel)
     if np.count_nonzero(outward) != 1:
         raise InputError(
@@ -191,7 +192,7 @@ def _sliding(mesh: Mesh, face: str, outward: np.ndarray, travel: Any) -> Boundar
 def _pinned(mesh: Mesh, bc: BoundaryConditions) -> BoundaryConditions:
     """The rigid motions that sliding grips leave open are held at single nodes, with no force."""
     fixed, points = np.array(bc.fixed), np.asarray(mesh.points)
-    if mesh._formulation.revolves:
+    if mesh.formulation.revolves:
         fixed[:, 2] |= not fixed[:, 2].any()  # nothing twists it
         return BoundaryConditions(fixed) | bc
     axes = np.broadcast_to(np.eye(3), (len(points), 3, 3))

@@ -59,7 +59,7 @@ def solid(virtual: VirtualSolid, laws: Mapping[str, AbstractLaw], refined: bool)
             LABELS[motion]: np.radians(listed) if motion == "angle" else listed,
             "Time [s]": time,
         }
-        for seen, exact in zip(specimen._measurements, values):
+        for seen, exact in zip(specimen.measurements, values):
             columns[LABELS[seen.name]] = noisy(exact, virtual.force_noise, rng, seen.rest)
         if virtual.tube is None:  # a tube's rows are absolute, and all others start at rest
             first = dict.fromkeys(columns, 0.0) | {

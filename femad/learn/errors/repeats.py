@@ -25,7 +25,7 @@ _BY_CHANCE = 0.01  # how often noise alone may pass for a difference between spe
 class OwnFactor(Factor):
     """A repeat's stiffness over the geometric mean of its kind. Each fit estimates it afresh."""
 
-    _is_estimated = True
+    is_estimated = True
 
     def __init__(self, value: float):
         self.value, self.scatter = np.asarray(value), None  # pyright: ignore[reportAttributeAccessIssue]
@@ -106,7 +106,7 @@ def _stiffness(
     experiment: Experiment, predictions: Mapping[str, np.ndarray]
 ) -> tuple[float, float]:
     """The logarithm of its best factor, and the variance that its errors give that."""
-    measurements = [seen for seen in experiment._measurements if seen.degree and seen.weight]
+    measurements = [seen for seen in experiment.measurements if seen.degree and seen.weight]
     factor = best_factor(measurements, [predictions[seen.label] for seen in measurements])
     if np.isnan(factor):
         return np.nan, np.nan
@@ -115,7 +115,7 @@ def _stiffness(
         scaled = seen.rest + (predictions[seen.label] - seen.rest) * factor**seen.degree
         errors = Errors(seen, scaled)
         variances.append(np.mean(errors.variance) / errors.signal**2 / errors.count)
-    return np.log(factor), min(variances) + experiment._needs_solve * _MESH_ERROR**2
+    return np.log(factor), min(variances) + experiment.needs_solve * _MESH_ERROR**2
 
 
 def _kinds(experiments: Sequence[Experiment], laws: Laws) -> dict[tuple, list[list[Experiment]]]:
@@ -131,7 +131,7 @@ def _kinds(experiments: Sequence[Experiment], laws: Laws) -> dict[tuple, list[li
 
 
 def _are_alike(first: Experiment, second: Experiment) -> bool:
-    one, other = first._protocol, second._protocol
+    one, other = first.protocol, second.protocol
     if one.kind != other.kind or one.direction.shape != other.direction.shape:
         return False
     if one.rate and other.rate and abs(np.log(one.rate / other.rate)) > np.log(_SAME_RATE):

@@ -32,8 +32,8 @@ class AbstractExperiment(eqx.Module):
     role: eqx.AbstractVar[Role]
     material: eqx.AbstractVar[str | None]
     _unknowns: eqx.AbstractVar[tuple]  # extras that a fit adds
-    _needs_solve: ClassVar[bool]
-    _to_check: ClassVar[str]  # what may have been misread, if the laws don't fit it
+    needs_solve: ClassVar[bool]
+    to_check: ClassVar[str]  # what may have been misread, if the laws don't fit it
 
     def predict(self, parameters: Model | Parameters) -> tuple[Array, ...]:
         """What would be measured. It works under `jax.jit`, `jax.vmap` and `jax.grad`.
@@ -47,23 +47,23 @@ class AbstractExperiment(eqx.Module):
         parameters = as_parameters(parameters)
         specimen, extras = self._under(parameters), parameters.extras.get(self.name, ())
         values = specimen._run(parameters.laws)[0]
-        return tuple(adjusted(*pair, extras) for pair in zip(values, self._measurements))
+        return tuple(adjusted(*pair, extras) for pair in zip(values, self.measurements))
 
     def _run(self, laws: Laws) -> tuple[tuple[Array, ...], Float[Array, "states 3 3"]]:
         """The predictions before any adjustment, and the deformations that occur."""
         raise NotImplementedError
 
     @property
-    def _measurements(self) -> list[Measurement]:
+    def measurements(self) -> list[Measurement]:
         raise NotImplementedError
 
     @property
-    def _has_map(self) -> bool:
+    def has_map(self) -> bool:
         return False
 
     @property
-    def _trains(self) -> bool:
-        return self.role == "train" and any(seen.weight for seen in self._measurements)
+    def trains(self) -> bool:
+        return self.role == "train" and any(seen.weight for seen in self.measurements)
 
     def _under(self, parameters: Parameters) -> Any:
         """The experiment as these parameters shape it."""

@@ -24,6 +24,7 @@ from femad.learn.experiments.observations import Measurement
 from femad.models import homogeneous
 from femad.models.homogeneous import Mode, checked_stretches, checked_times
 from femad.models.law import AbstractLaw, has_history
+from femad.models.traits import needs_time
 
 _LARGEST_STRAIN_STEP = 0.03  # the scheme in time is then good to about 0.02 %
 
@@ -61,7 +62,7 @@ class Curve(AbstractExperiment):
     relative: bool = eqx.field(static=True)
     tolerance: float
     _substeps: tuple[int, ...] = eqx.field(static=True, repr=False)  # to each point, with history
-    _needs_solve, _to_check = False, "the mode, the units and the kind of stress"
+    needs_solve, to_check = False, "the mode, the units and the kind of stress"
     _unknowns = ()
     _aligned = staticmethod(stacking.aligned_curves)
 
@@ -114,7 +115,7 @@ class Curve(AbstractExperiment):
         self._substeps = tuple(max(int(n), 1) for n in np.ceil(steps / _LARGEST_STRAIN_STEP))
 
     @property
-    def _measurements(self) -> list[Measurement]:
+    def measurements(self) -> list[Measurement]:
         given = self.stress, self.weight, self.noise, 1, True
         order = self._order
         axes = {"biaxial": tuple(self.axes), "uniaxial": (self.axes[0],)}.get(
@@ -144,7 +145,7 @@ class Curve(AbstractExperiment):
         return slice(None) if is_cyclic else np.argsort(strain, kind="stable")
 
     @property
-    def _protocol(self) -> Protocol:
+    def protocol(self) -> Protocol:
         strain = self._strain.reshape(len(self.stretch), -1)
         sizes = np.linalg.norm(strain, axis=1)
         return Protocol((self.mode, self.axes), strain[np.argmax(sizes)], rate_of(sizes, self.time))
@@ -152,7 +153,7 @@ class Curve(AbstractExperiment):
     def _test(self, law: AbstractLaw) -> homogeneous.Test:
         if not has_history(law):
             return homogeneous.Test(self.mode, self.stretch, self.axes)
-        if self.time is None and law._needs_time:
+        if self.time is None and needs_time(law):
             with self._as_place():
                 raise InputError("the law depends on time, but the test has none. Give its time.")
         time = np.zeros(len(self.stretch)) if self.time is None else self.time
@@ -165,4 +166,4 @@ class Curve(AbstractExperiment):
     def _run(self, laws: Laws) -> tuple[tuple[Array, ...], Any]:
         law = laws[materials_of(self, laws)[0]]
         values = homogeneous.run_test(law, self._test(law))
-        return values[: len(self._measurements)], self._deformations
+        return values[: len(self.measurements)], self._deformations

@@ -13,11 +13,11 @@ Experiment = Specimen | Curve
 
 
 def specimens_in(experiments: Sequence[Any]) -> list[Specimen]:
-    return [experiment for experiment in experiments if experiment._needs_solve]
+    return [experiment for experiment in experiments if experiment.needs_solve]
 
 
 def curves_in(experiments: Sequence[Any]) -> list[Curve]:
-    return [experiment for experiment in experiments if not experiment._needs_solve]
+    return [experiment for experiment in experiments if not experiment.needs_solve]
 
 
 def as_list(experiments: Experiment | Sequence[Experiment]) -> list[Experiment]:

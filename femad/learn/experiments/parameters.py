@@ -25,8 +25,8 @@ class AbstractExtra(eqx.Module):
     value: Float[Array, "..."]
     name: ClassVar[str]
     _is_signed: ClassVar[bool] = True
-    _is_map: ClassVar[bool] = False  # a map is learned before the laws, and then held
-    _is_estimated: ClassVar[bool] = False  # `fit` added it, and a further fit starts without it
+    is_map: ClassVar[bool] = False  # a map is learned before the laws, and then held
+    is_estimated: ClassVar[bool] = False  # `fit` added it, and a further fit starts without it
 
     def _reshaped(self, mesh: Mesh, is_loaded: bool) -> Mesh:
         return mesh
@@ -121,17 +121,17 @@ class ContactPoint(AbstractExtra):
             replaced(term, value=xp.asarray(term.value) - sense * (value - origin))
             if isinstance(term, Contact)
             else term
-            for term in bc._terms
+            for term in bc.terms
         )
-        return replaced(bc, _terms=terms)
+        return replaced(bc, terms=terms)
 
     def _unit(self, measurements: Sequence[Measurement]) -> float:
         return _UNSURE_CONTACT
 
 
 def stiffened(mesh: Mesh, factors: Any) -> Mesh:
-    before = np.ones(len(mesh.cells)) if mesh._stiffness is None else mesh._stiffness
-    return replaced(mesh, _stiffness=namespace(factors, before).multiply(factors, before))
+    before = np.ones(len(mesh.cells)) if mesh.stiffness is None else mesh.stiffness
+    return replaced(mesh, stiffness=namespace(factors, before).multiply(factors, before))
 
 
 class Parameters(eqx.Module):

@@ -66,7 +66,7 @@ class Specimen(AbstractExperiment):
     _unknowns: tuple = eqx.field(default=(), kw_only=True, repr=False)
     # A homogeneous reading of the same test, from which a fit starts.
     _rough: Any = eqx.field(default=None, kw_only=True, repr=False)
-    _needs_solve, _to_check = True, "the grips, the scale and the pairing"
+    needs_solve, to_check = True, "the grips, the scale and the pairing"
     _aligned = staticmethod(stacking.aligned_specimens)
 
     @property
@@ -98,7 +98,7 @@ class Specimen(AbstractExperiment):
             check_values(place, seen.measured, seen.weight, seen.noise)
 
     @property
-    def _measurements(self) -> list[Measurement]:
+    def measurements(self) -> list[Measurement]:
         steps = self.steps if self._own_steps is None else self._own_steps
         measurements = []
         for label, seen in zip(labels_of(self), self.observations):
@@ -107,7 +107,7 @@ class Specimen(AbstractExperiment):
                 seen.measured,
                 seen.weight,
                 seen.noise,
-                degrees[self._is_loaded],
+                degrees[self.is_loaded],
                 degrees[0] == 1,
             )
             measurements.append(
@@ -116,11 +116,11 @@ class Specimen(AbstractExperiment):
         return measurements
 
     @property
-    def _protocol(self) -> Protocol:
-        loads = [seen for seen in self._measurements if seen.is_load]
+    def protocol(self) -> Protocol:
+        loads = [seen for seen in self.measurements if seen.is_load]
         rig = (
-            repr(self.mesh._formulation.revolves),
-            *(type(term).__name__ for term in self.bc._terms),
+            repr(self.mesh.formulation.revolves),
+            *(type(term).__name__ for term in self.bc.terms),
         )
         kind = "specimen", *rig, *((seen.name, seen.directions) for seen in loads)
         peaks = [seen.measured.flat[np.nanargmax(np.abs(seen.measured))] for seen in loads]
@@ -129,30 +129,30 @@ class Specimen(AbstractExperiment):
         return Protocol(kind, np.array(peaks or [1.0]), rate)
 
     @property
-    def _has_map(self) -> bool:
-        return self.mesh._stiffness is not None
+    def has_map(self) -> bool:
+        return self.mesh.stiffness is not None
 
     @property
-    def _is_loaded(self) -> bool:
+    def is_loaded(self) -> bool:
         return is_loaded(self.bc)
 
     def _under(self, parameters: Parameters) -> "Specimen":
         """As in `solve`, a lone law ignores any phases."""
         specimen = self
-        if self.mesh._phases and not isinstance(parameters.model, Mapping):
-            specimen = replaced(self, mesh=replaced(self.mesh, _phases={}))
+        if self.mesh.phases and not isinstance(parameters.model, Mapping):
+            specimen = replaced(self, mesh=replaced(self.mesh, phases={}))
         return specimen._with(parameters.extras.get(self.name, ()))
 
     def _with(self, extras: Sequence[AbstractExtra]) -> "Specimen":
         mesh, bc = self.mesh, self.bc
         for extra in extras:
-            mesh, bc = extra._reshaped(mesh, self._is_loaded), extra._loaded(bc)
+            mesh, bc = extra._reshaped(mesh, self.is_loaded), extra._loaded(bc)
         specimen = self if mesh is self.mesh else replaced(self, mesh=mesh, learn=None)
         return specimen if bc is self.bc else replaced(specimen, bc=bc)
 
     def _named_materials(self, laws: Laws) -> list[str]:
-        if self.mesh._phases:
-            return list(self.mesh._phases)
+        if self.mesh.phases:
+            return list(self.mesh.phases)
         if self.learn == "phases" and self.material is None:
             return list(laws)
         return super()._named_materials(laws)

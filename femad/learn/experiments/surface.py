@@ -30,7 +30,7 @@ class Location(NamedTuple):
 
 def front_quads(mesh: Mesh) -> tuple[Int[np.ndarray, "faces 4"], Int[np.ndarray, " faces"]]:
     """The faces at the largest z, anticlockwise, and the cell of each."""
-    if mesh._formulation.revolves:
+    if mesh.formulation.revolves:
         return np.asarray(mesh.cells)[:, 4:], np.arange(len(mesh.cells))
     z = np.asarray(mesh.points)[:, 2]
     faces = np.asarray(mesh.cells)[:, FACES]

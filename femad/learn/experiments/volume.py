@@ -205,7 +205,7 @@ class Motions(AbstractObservation):
             )
         centred = self.points - self.points.mean(axis=0)
         self.plan = centred @ np.linalg.eigh(centred.T @ centred)[1][:, 1:]
-        angles = np.arctan2(self.points[:, 2], self.points[:, 0]) * mesh._formulation.revolves
+        angles = np.arctan2(self.points[:, 2], self.points[:, 0]) * mesh.formulation.revolves
         self.turns = np.c_[np.cos(angles), np.sin(angles)]
 
     def predict(self, state: State) -> Float[Array, "points 3"]:
@@ -227,7 +227,7 @@ class Location(NamedTuple):
 def locate_in(mesh: Mesh, points: Float[np.ndarray, "points 3"]) -> Location:
     """Each point's cell, or the nearest one. On a wedge, it is first turned into the meridian."""
     cells, nodes, points = np.asarray(mesh.cells), np.asarray(mesh.points), np.asarray(points)
-    if mesh._formulation.revolves:
+    if mesh.formulation.revolves:
         cells, nodes = cells[:, 4:], nodes[:, :2]
         points = np.c_[np.hypot(points[:, 0], points[:, 2]), points[:, 1]]
     ranks = list(range(1, min(_NEAREST, len(cells)) + 1))

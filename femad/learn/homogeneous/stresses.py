@@ -37,6 +37,7 @@ from femad.models.laws.wrapper import layers
 from femad.models.parameters import Mask, Vector
 from femad.models.response import Response
 from femad.models.tensors import total
+from femad.models.traits import bulk_stiffness, is_compressible
 
 Deformations = Float[np.ndarray, "samples 3 3"]
 WithSlopes = Callable[[Vector, Mask], Float[np.ndarray, "1+wanted values"]]
@@ -159,7 +160,7 @@ class LawFormulas:
             energies = (
                 part.energy(seen(part.features, motion).values[:, 0], None) for part in parts
             )
-            return total([0.0, *energies]), 0.0 if law._bulk is None else law._bulk
+            return total([0.0, *energies]), 0.0 if not is_compressible(law) else bulk_stiffness(law)
 
         like = [np.zeros(count), *np.zeros((4, 3, 3))]
         like += [np.zeros(leaf.shape, leaf.dtype) for leaf in leaves if _is_shape(leaf)]
@@ -310,7 +311,7 @@ def picking(programs: list[Callable], count: int | None = None) -> WithSlopes:
 @Program
 def _bulk(law: AbstractLaw, values: Array) -> tuple[Array]:
     def modulus(values: Array) -> Array:
-        bulk = parameters.unflatten(law, values)._bulk
+        bulk = bulk_stiffness(parameters.unflatten(law, values))
         return jnp.zeros(()) if bulk is None else bulk
 
     value, slopes = jax.value_and_grad(modulus)(values)

@@ -16,6 +16,7 @@ from femad.models import homogeneous, parameters
 from femad.models.homogeneous import Loading, Test
 from femad.models.law import AbstractLaw, has_history, softness, unit_of_stress
 from femad.models.parameters import Mask, Vector
+from femad.models.traits import is_compressible
 
 Entries = Int[np.ndarray, "states k"]
 """What is wanted of each state, in the list of its deformation gradient and then its stress."""
@@ -145,7 +146,7 @@ def _by_formulas(law: AbstractLaw, states: Loading, entries: Entries) -> WithSlo
             bulk_modulus(values, wanted),
         )
         bulk = bulk[0] + 1j * TINY * np.concatenate([np.zeros((3, 1)), bulk[1:]])
-        compliance = np.zeros(bulk.shape) if law._bulk is None else softness(bulk, modulus)
+        compliance = np.zeros(bulk.shape) if not is_compressible(law) else softness(bulk, modulus)
 
         def at(logs: np.ndarray, wanted: Mask) -> list[Any]:
             """The gaps and the fields, as each logarithm and each wanted parameter moves."""

@@ -12,6 +12,7 @@ from femad.learn.experiments.lists import curves_in
 from femad.learn.experiments.observations import Measurement
 from femad.learn.simulation.predict import Prediction
 from femad.models.law import AbstractLaw
+from femad.models.traits import is_compressible, is_isotropic, needs_time, terms_of
 
 _SHOWS = 0.1  # the relative difference from which a signature counts
 _CLEAR = 4.0  # in standard deviations of the noise
@@ -32,9 +33,9 @@ def for_misfits(
             other for other in solved if other.invariants.keys() == prediction.invariants.keys()
         ]
         causes = []
-        if all(law._is_isotropic for law in involved) and _depends_on_direction(like):
+        if all(is_isotropic(law) for law in involved) and _depends_on_direction(like):
             causes.append("The stiffness depends on the direction of the load. Try fibres = 1.")
-        if all(law._bulk is None for law in involved) and _changes_volume(prediction):
+        if all(not is_compressible(law) for law in involved) and _changes_volume(prediction):
             causes.append("The material seems to change its volume. Try compressible = true.")
         if _is_uneven(prediction):
             causes.append(
@@ -43,11 +44,11 @@ def for_misfits(
         if (
             not causes
             and _has_other_shape(prediction)
-            and any(len(law._terms()) < _WIDE for law in involved)
+            and any(len(terms_of(law)) < _WIDE for law in involved)
         ):
             causes.append('The load follows another course than this law can. Try "library".')
         yield from causes
-        yield f"Check {prediction.experiment._to_check} with femad check."
+        yield f"Check {prediction.experiment.to_check} with femad check."
 
 
 def missed_start(prediction: Prediction, laws: Laws) -> str | None:
@@ -55,13 +56,13 @@ def missed_start(prediction: Prediction, laws: Laws) -> str | None:
     for curve in (curve for curve in curves_in([prediction.experiment]) if curve.stress.ndim == 1):
         strain, measured = np.abs(curve._strain), curve.stress
         offset = np.abs(measured[strain < 1e-9]).max(initial=0.0)
-        noise = roughness(curve._measurements[0], measured)
+        noise = roughness(curve.measurements[0], measured)
         least = _CLEAR * max(noise, offset, _RESOLVED * np.nanmax(np.abs(measured)))
         clear = np.flatnonzero((np.abs(measured) > least) & (strain > 0))
         first = clear[np.argsort(strain[clear], kind="stable")[:3]]
         ratios = np.maximum(prediction.values[0][first] / measured[first], 1e-3)
         if len(first) and (factor := np.exp(abs(np.median(np.log(ratios))))) > _MISSED_START:
-            fix = " Set relative = true for this curve." * (curve._trains and not curve.relative)
+            fix = " Set relative = true for this curve." * (curve.trains and not curve.relative)
             return f"the start of the curve is missed by a factor of {factor:.2g}.{fix}"
     return None
 
@@ -83,7 +84,7 @@ def early_contact(prediction: Prediction) -> str | None:
 
 def rate_effect(prediction: Prediction, laws: Laws) -> str | None:
     """Only a test with a clock can be fitted with relaxation, but a table may have lost its own."""
-    if any(law._needs_time for law in _laws_of(prediction, laws)):
+    if any(needs_time(law) for law in _laws_of(prediction, laws)):
         return None
     fix = "Try relaxation = 1" + " with the test's times" * (prediction.experiment.time is None)
     for seen, predicted in _loads(prediction):
@@ -97,7 +98,7 @@ def _laws_of(prediction: Prediction, laws: Laws) -> list[AbstractLaw]:
 
 
 def _loads(prediction: Prediction) -> list[tuple[Measurement, np.ndarray]]:
-    pairs = zip(prediction.experiment._measurements, prediction.values)
+    pairs = zip(prediction.experiment.measurements, prediction.values)
     return [(seen, predicted) for seen, predicted in pairs if seen.is_load and seen.is_measured]
 
 
@@ -135,7 +136,7 @@ def _depends_on_direction(predictions: Sequence[Prediction]) -> bool:
                 factor = best_factor(
                     [seen._replace(measured=measured, degree=1, weight=1)], [column]
                 )
-                kind = prediction.experiment._protocol.kind[0], np.nansum(measured) > 0
+                kind = prediction.experiment.protocol.kind[0], np.nansum(measured) > 0
                 log_factors.setdefault(kind, {}).setdefault(axis, []).append(np.log(factor))
     return any(
         np.ptp([np.mean(logs) for logs in axes.values()]) > _SHOWS for axes in log_factors.values()
@@ -144,7 +145,7 @@ def _depends_on_direction(predictions: Sequence[Prediction]) -> bool:
 
 def _changes_volume(prediction: Prediction) -> bool:
     """Whether it narrows less than it must, or crushes as a foam does."""
-    for seen, predicted in zip(prediction.experiment._measurements, prediction.values):
+    for seen, predicted in zip(prediction.experiment.measurements, prediction.values):
         pair = np.stack([seen.signal, seen._replace(measured=predicted).signal])
         if seen.is_motion:  # across the load, the field varies least
             spread = np.nansum(pair[1] ** 2, axis=(0, 1))
@@ -171,8 +172,8 @@ def _crushes(curve: Curve) -> bool:
 
 def _is_uneven(prediction: Prediction) -> bool:
     """Whether a pattern is left in the displacements that no uniform strain explains."""
-    for seen, predicted in zip(prediction.experiment._measurements, prediction.values):
-        if seen.is_motion and not prediction.experiment._has_map:
+    for seen, predicted in zip(prediction.experiment.measurements, prediction.values):
+        if seen.is_motion and not prediction.experiment.has_map:
             gaps, plane = predicted - seen.measured, np.c_[np.ones(len(seen.points)), seen.points]
             for frame in gaps:
                 seen_there = np.isfinite(frame).all(axis=1)

@@ -72,7 +72,7 @@ def mesh_error(run: Simulation, laws: Laws, path: Path) -> MeshError | None:
     state, bc = states[step], at_step(specimen.bc, step)
     # With history, the coarse mesh needs its slow solve too. Padded, it shares the fine program.
     meshes = [specimen.mesh] * (run.intervals is not None) + [fine.mesh]
-    linear = default_solver(fine.mesh._topology.dissection, repeated=False)
+    linear = default_solver(fine.mesh.topology.dissection, repeated=False)
     meshes, solver = prepared(
         meshes, FiniteElements(Newton(rtol=_RTOL), linear, _MOST_FACTORISATIONS)
     )

@@ -21,6 +21,7 @@ from femad.models.features import invariants_of
 from femad.models.homogeneous import deformations
 from femad.models.law import AbstractLaw, Reach
 from femad.models.laws.wrapper import layers
+from femad.models.traits import is_isotropic
 
 _LEAST_COUNT = 8  # of all values together; with fewer, the prior alone would choose
 # At equal I1, the energies of rubbers and tissues in two tests differ by less than a factor of
@@ -108,7 +109,7 @@ def _unmeasured(reach: Reach) -> float:
 def _surprise(law: AbstractLaw, probes: np.ndarray, unmeasured: float) -> float:
     """Fibres and foams are lopsided by nature, so only the incompressible matrix is judged."""
     matrix = layers(law)[-1]
-    if not matrix._is_isotropic or not (densities := energies(matrix, probes)).any():
+    if not is_isotropic(matrix) or not (densities := energies(matrix, probes)).any():
         return 0.0
     with np.errstate(all="ignore"):
         half, once, twice, biaxial = np.log(densities)

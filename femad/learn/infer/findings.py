@@ -13,6 +13,7 @@ from femad.models.law import AbstractLaw, Reach, shear_modulus_at_rest
 from femad.models.laws.history import Relaxing
 from femad.models.laws.library import Compressible
 from femad.models.laws.wrapper import layers
+from femad.models.traits import is_isotropic
 
 _WELL, _POORLY, _NOT_AT_ALL = 0.05, 0.2, 0.95  # half-widths, relative to the value
 _NOISE = 0.02  # of the further test that is weighed
@@ -61,7 +62,7 @@ def findings_for(
         text = f"the data determines its {words[loosest]}. Test it alone, or strain it more."
         remarks.append(("doubtful", f'"{name}": {text}'))
     is_open = widths["equibiaxial"] > max(_POORLY, 3 * widths["uniaxial"])
-    if law._is_isotropic and is_open and "equibiaxial" not in covered:
+    if is_isotropic(law) and is_open and "equibiaxial" not in covered:
         findings.append(
             f'How "{name}" depends on the second invariant is poorly '
             "determined: the data has little biaxial stretch."

@@ -72,7 +72,7 @@ class StiffnessMap(AbstractExtra):
 
     value: Any
     name = "stiffness"
-    _is_map = True
+    is_map = True
 
     @property
     def logs(self) -> Any:
@@ -100,9 +100,9 @@ class MapTraining:
         seen: Any = next(seen for seen in specimen.observations if seen._shows_map)
         sizes = np.nan_to_num(np.sqrt(np.nansum(seen.measured**2, axis=(1, 2))))
         steps = sorted({int(np.argmax(sizes >= share * sizes.max())) for share in _FRAMES})
-        mesh, names = replaced(specimen.mesh, _stiffness=None), materials_of(specimen, laws)
+        mesh, names = replaced(specimen.mesh, stiffness=None), materials_of(specimen, laws)
         if specimen.learn == "phases":
-            mesh, names = replaced(mesh, _phases={}), names[:1]
+            mesh, names = replaced(mesh, phases={}), names[:1]
         regions = patches(seen.points, _PATCHES)
         self.held_out = np.random.default_rng(0).random(_PATCHES**2)[regions] < _HELD_OUT
         self.measured = seen.measured[steps]

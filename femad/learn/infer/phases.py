@@ -34,10 +34,10 @@ class PhaseMap(AbstractExtra):
 
     value: Any
     name = "phases"
-    _is_map = True
+    is_map = True
 
     def _reshaped(self, mesh: Mesh, is_loaded: bool) -> Mesh:
-        return replaced(mesh, _phases=self.value)
+        return replaced(mesh, phases=self.value)
 
 
 class _SteppedMap(StiffnessMap):
@@ -69,9 +69,9 @@ def with_maps(
             extra: AbstractExtra = StiffnessMap(np.log(learned.stiffness))
             if specimen.learn == "phases":
                 learned = with_phases(learned, training, materials_of(specimen, laws))
-                extra = PhaseMap(specimen.mesh.with_phases(np.asarray(learned.phases))._phases)
+                extra = PhaseMap(specimen.mesh.with_phases(np.asarray(learned.phases)).phases)
                 laws |= _with_contrast(laws, learned, frozen) if not maps else {}
-        others = (extra for extra in extras.get(specimen.name, ()) if not extra._is_map)
+        others = (extra for extra in extras.get(specimen.name, ()) if not extra.is_map)
         maps[specimen.name], extras[specimen.name] = learned, (extra, *others)
     return Parameters(laws, extras), maps
 
@@ -82,7 +82,7 @@ def boundary_shifts(objective: Objective, at: Evaluation, name: str) -> dict[str
     A map places a boundary to about half a cell, which counts as one standard deviation.
     """
     for run, path in zip(objective.simulations_at(at.values), at.states):
-        if run.specimen.name != name or len(shares := run.specimen.mesh._phases) < 2:
+        if run.specimen.name != name or len(shares := run.specimen.mesh.phases) < 2:
             continue
         pairs = Grid.of(run.specimen.mesh).pairs
         matrix, grown = max(shares, key=lambda key: np.sum(shares[key])), {}

@@ -64,7 +64,7 @@ def covariance_root(
         pull = np.zeros(
             len(values)
         )  # what a specimen that is e times as stiff adds to the gradient
-        for seen in (m for m in experiment._measurements if m.weight and m.label in matrices):
+        for seen in (m for m in experiment.measurements if m.weight and m.label in matrices):
             weigh, predicted = objective.weightings[seen.label], predictions[seen.label]
             if seen.is_field:
                 block, errors = blocks[seen.label], Errors(seen, predicted, weigh)

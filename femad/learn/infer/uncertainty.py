@@ -192,7 +192,7 @@ def estimate(
     for index in np.flatnonzero(space.is_extra):
         owner, name = space.names[index]
         extra = next(extra for extra in extras[owner] if name.startswith(extra.name))
-        units[index] = extra._unit(predicted[owner].experiment._measurements)
+        units[index] = extra._unit(predicted[owner].experiment.measurements)
     units *= space.trainable
     to_blocks = np.concatenate([*rows, np.eye(len(values))[extras_in(space, runs)]]) * units
     root, findings = covariance_root(objective, best, blocks, to_blocks, units, repeats)
@@ -215,7 +215,7 @@ def estimate(
         intervals.setdefault(owner, {})[name] = float(low[index]), float(high[index])
     forces, series = {}, {}
     for name in (run.specimen.name for run in runs):
-        for seen, force in zip(predicted[name].experiment._measurements, predicted[name].values):
+        for seen, force in zip(predicted[name].experiment.measurements, predicted[name].values):
             if force.ndim == 1 and seen.label in blocks:
                 width = Z95 * np.linalg.norm(blocks[seen.label].slopes @ to_blocks @ root, axis=1)
                 series[seen.label] = force - width, force + width

@@ -92,7 +92,7 @@ def judge(
 
 def _errors(prediction: Prediction, spread: float) -> list[Errors]:
     """An unseen specimen may be stiffer or softer by `spread`, in the logarithm."""
-    measurements, factor = prediction.experiment._measurements, 1.0
+    measurements, factor = prediction.experiment.measurements, 1.0
     if spread:
         log = np.nan_to_num(np.log(best_factor(measurements, prediction.values)))
         factor = np.exp(np.clip(log, -spread, spread))

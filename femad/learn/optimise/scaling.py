@@ -45,7 +45,7 @@ def stiffness_ratio(objective: Objective, at: Evaluation) -> float:
 def with_best_scale(objective: Objective, at: Evaluation) -> Evaluation:
     """A step that changes the phases' contrast misses the force. A common factor mends that."""
     runs, space = objective.simulations, objective.space
-    if not runs or any(run.specimen._is_loaded for run in runs) or not space.is_modulus.any():
+    if not runs or any(run.specimen.is_loaded for run in runs) or not space.is_modulus.any():
         return at
     predictions = objective.predictions(at.values, at.states)
     loads = [

@@ -25,6 +25,7 @@ from femad.learn.pure.space import Space
 from femad.learn.simulation.simulation import Path
 from femad.models.law import shear_modulus_at_rest
 from femad.models.parameters import Mask, Vector
+from femad.models.traits import trains_volume
 
 _DECADES = 7  # of stiffness, which span a gel to a metal; and of a shape, either way
 _OVERFLOW, _TAME = 1e9, 1e3  # stresses over the moduli: no solid's, and a stiffening solid's
@@ -91,7 +92,7 @@ def _solvable(objective: Objective, values: Vector, stiffenings: int) -> Evaluat
     try:
         return objective.evaluate(values)
     except SolveError as error:
-        if not stiffenings or not any(run.specimen._is_loaded for run in objective.simulations):
+        if not stiffenings or not any(run.specimen.is_loaded for run in objective.simulations):
             raise SolveError(f"The starting law can't be solved. {error}") from None
     return _solvable(objective, objective.space.scaled(values, 10.0), stiffenings - 1)
 
@@ -232,7 +233,7 @@ def _early_part(objective: Objective) -> Objective | None:
     """
     space, runs = objective.space, objective.simulations
     if (
-        not any(space.templates[name]._trains_volume for name in space.trained)
+        not any(trains_volume(space.templates[name]) for name in space.trained)
         or any(run.intervals is not None for run in runs)
         or all(run.specimen.steps == 1 for run in runs)
     ):
@@ -247,7 +248,7 @@ def _few_steps(objective: Objective) -> Objective | None:
         sum(run.specimen.steps * len(run.mesh.cells) for run in runs) < _WORTH_REHEARSING
         or objective.space.is_extra.any()
         or any(run.intervals is not None or run.specimen.steps < 2 * _FEW for run in runs)
-        or not all(any(seen.is_field for seen in run.specimen._measurements) for run in runs)
+        or not all(any(seen.is_field for seen in run.specimen.measurements) for run in runs)
     ):
         return None
     return _at_steps(objective, _spread)
@@ -260,7 +261,7 @@ def _spread(specimen: Specimen) -> Int[np.ndarray, " few"]:
 
 
 def _sizes(specimen: Specimen) -> Float[np.ndarray, " steps"]:
-    field = next(seen for seen in specimen._measurements if seen.is_field)
+    field = next(seen for seen in specimen.measurements if seen.is_field)
     sizes = np.linalg.norm(np.nan_to_num(field.signal).reshape(specimen.steps, -1), axis=1)
     return sizes / (sizes.max() or 1.0)
 

@@ -100,7 +100,7 @@ class Training:
         compared = [
             experiment
             for experiment in objective.experiments
-            if experiment._trains
+            if experiment.trains
             and not any(extra.name == "factor" for extra in given.get(experiment.name, ()))
         ]
         predictions = objective.predictions(self.best.values, self.best.states)

@@ -27,6 +27,7 @@ from femad.learn.problem.samples import SAMPLES
 from femad.learn.pure.space import Space, rows_for
 from femad.models.law import Reach, has_history
 from femad.models.parameters import Mask, Vector
+from femad.models.traits import is_compressible
 
 _NEIGHBOURS = 12  # DIC points to which a plane is fitted, for the gradient in a cell
 _FAR = 3.0  # times their usual distance: a cell with none nearer wasn't filmed
@@ -62,12 +63,14 @@ class VirtualWork:
         """None unless it is an elastic plate that was filmed all over, with a measured force."""
         laws = [space.templates[name] for name in materials_of(specimen, space.templates)]
         mesh, bc = specimen.mesh, specimen.bc
-        is_plain = mesh.mirror and mesh._frames is None and mesh._stiffness is None
-        if not is_plain or bc._terms or specimen._is_loaded or any(map(has_history, laws)):
+        is_plain = mesh.mirror and mesh.frames is None and mesh.stiffness is None
+        if not is_plain or bc.terms or specimen.is_loaded or any(map(has_history, laws)):
             return None
         plate = _plate(specimen)
         # The pressure follows from a free face, or else from the change of volume.
-        if plate is None or any((law._bulk is None) == plate.is_plane_strain for law in laws):
+        if plate is None or any(
+            (not is_compressible(law)) == plate.is_plane_strain for law in laws
+        ):
             return None
         return cls(specimen, space, plate)
 

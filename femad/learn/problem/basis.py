@@ -13,6 +13,7 @@ from femad.learn.homogeneous.stresses import SEARCH, Samples, bulk_modulus, proj
 from femad.models import parameters
 from femad.models.law import AbstractLaw, has_history
 from femad.models.parameters import Mask, Vector
+from femad.models.traits import is_compressible, is_isotropic
 
 # A direction counts if it changes the stress by this much of what the strongest does.
 FAINTEST = 1e-4
@@ -24,13 +25,13 @@ class Sampler:
 
     def __init__(self, law: AbstractLaw, samples: Samples, in_time: bool, calls: int = SEARCH):
         in_time = in_time and has_history(law)
-        principal = law._is_isotropic and not in_time
+        principal = is_isotropic(law) and not in_time
         if principal:
             stretches = np.linalg.svd(samples.deformations, compute_uv=False)
             samples = samples._replace(deformations=stretches[..., None] * np.eye(3))
         rows, columns = np.diag_indices(3) if principal else np.triu_indices(3)
         units = np.eye(3)[rows, :, None] * np.eye(3)[columns, None]
-        units -= (law._bulk is None) * (rows == columns)[:, None, None] * np.eye(3) / 3
+        units -= (not is_compressible(law)) * (rows == columns)[:, None, None] * np.eye(3) / 3
         directions = units @ samples.deformations[:, :, None]
         self.law, self.width, self._bulk = law, len(units), bulk_modulus(law)
         self._stress = projected_stress(law, samples, directions, in_time, calls)
@@ -39,7 +40,7 @@ class Sampler:
         """The stresses, and below them their slopes by the wanted parameters."""
         stress = self._stress(values, wanted)
         last = np.zeros((len(stress), self.width))
-        if self.law._bulk is not None:
+        if is_compressible(self.law):
             last[:, :1] = self._bulk(values, wanted)
         return np.concatenate([stress, last], axis=1)
 

@@ -87,7 +87,7 @@ def blocks_at(
     ]
     solves = [_solves_by_extras(space, values, *pair) for pair in zip(runs, paths)]
     runs = [run.under(space.extras(values).get(run.specimen.name, ())) for run in runs]
-    measurements = [run.specimen._measurements for run in runs]
+    measurements = [run.specimen.measurements for run in runs]
     regions = {seen.label: _regions(seen) for of_specimen in measurements for seen in of_specimen}
 
     def block(index: int, column: int, step: int, plain: np.ndarray, changes: np.ndarray) -> Block:

@@ -105,7 +105,7 @@ class Objective:
         training = [experiment for experiment in experiments if experiment.role == "train"]
         runs = simulations(specimens_in(experiments), space.templates, solver)
         weightings = {
-            m.label: loss._weighting(m) for experiment in training for m in experiment._measurements
+            m.label: loss._weighting(m) for experiment in training for m in experiment.measurements
         }
         trained = [run for run in runs if run.specimen.role == "train"]
         return cls(loss, space, space.free, training, trained, runs, weightings, solver)
@@ -119,7 +119,7 @@ class Objective:
 
     @cached_property
     def measurements(self) -> dict[str, list[Measurement]]:
-        return {experiment.name: experiment._measurements for experiment in self.experiments}
+        return {experiment.name: experiment.measurements for experiment in self.experiments}
 
     @property
     def size(self) -> float:
@@ -328,7 +328,7 @@ class Objective:
                 count = min(points, max(_THINNED_POINTS, points * _THINNED_ROWS // rows))
                 kept = ((np.arange(count) + 0.5) * points / count).astype(int)
                 curves[curve.name] = replaced(curve, stretch=curve.stretch[kept])
-                for seen in curve._measurements:
+                for seen in curve.measurements:
                     few = weightings[seen.label].at(kept)
                     weightings[seen.label] = few._replace(scale=few.scale * np.sqrt(points / count))
         if not curves:
@@ -341,15 +341,15 @@ class Objective:
 
     def reaches(self, states: Sequence[Path]) -> dict[str, Reach]:
         """For each material that occurs, its deformations and times in training."""
-        counted = [pair for pair in zip(self.simulations, states) if pair[0].specimen._trains]
+        counted = [pair for pair in zip(self.simulations, states) if pair[0].specimen.trains]
         pools, times = samples.pools(*zip(*counted)) if counted else {}, {}
-        for experiment in (experiment for experiment in self.experiments if experiment._trains):
+        for experiment in (experiment for experiment in self.experiments if experiment.trains):
             for name in materials_of(experiment, self.space.templates):
                 times.setdefault(name, []).extend(
                     [] if experiment.time is None else [experiment.time]
                 )
         for name, (curves, _) in self._tables.items():
-            for curve in (curve for curve in curves if curve._trains):
+            for curve in (curve for curve in curves if curve.trains):
                 pools.setdefault(name, []).append(curve._deformations)
         return {
             name: Reach(samples.typical(pool), *samples.time_span(times.get(name, [])))

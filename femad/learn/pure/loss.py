@@ -113,7 +113,7 @@ class Loss(eqx.Module):
         misfits = [
             self._weighting(seen, predicted)(predicted).ravel()
             for experiment in training
-            for seen, predicted in zip(experiment._measurements, experiment.predict(parameters))
+            for seen, predicted in zip(experiment.measurements, experiment.predict(parameters))
         ]
         return jnp.concatenate([*misfits, self._prior(parameters, training).residuals(parameters)])
 

@@ -18,6 +18,7 @@ from femad.learn.experiments.parameters import Parameters
 from femad.models import parameters as vectors
 from femad.models.law import AbstractLaw, isochoric
 from femad.models.laws.classical import NeoHookean
+from femad.models.traits import is_compressible, stress_scale
 
 _CLEAR = 0.1  # of the largest value: smaller ones are too noisy for a ratio
 _SOFT_BULK = 8.0  # in shear moduli: soft enough that a test which swells the body can be solved
@@ -55,12 +56,12 @@ class Prior(eqx.Module):
         if not (l1 or l2):
             return cls(l1, l2, normal)
         laws, logs, reached = constant(parameters.laws), [], {}
-        trial = jnp.max(jnp.stack([law._modulus for law in laws.values()]))
-        swells = any(law._bulk is not None for law in laws.values())
+        trial = jnp.max(jnp.stack([stress_scale(law) for law in laws.values()]))
+        swells = any(is_compressible(law) for law in laws.values())
         plain = NeoHookean(trial, bulk_modulus=_SOFT_BULK * trial if swells else None)
         for experiment in (experiment._under(constant(parameters)) for experiment in training):
             values, deformations = experiment._run(dict.fromkeys(laws, plain))
-            for seen, predicted in zip(experiment._measurements, values):
+            for seen, predicted in zip(experiment.measurements, values):
                 if seen.degree:
                     log = seen.degree * jnp.log(median_ratio(seen, predicted))
                     logs.append(jnp.where(seen.weight > 0, log, jnp.nan))

@@ -15,6 +15,7 @@ from femad.learn.pure.priors import select
 from femad.models import parameters as vectors
 from femad.models.law import AbstractLaw, Reach, Term
 from femad.models.parameters import Layout, Mask, Vector
+from femad.models.traits import stress_scale, terms_of
 
 Bounds = Mapping[str, Sequence[float | None]]
 
@@ -98,7 +99,7 @@ class Space:
     def _slots(self, material: str) -> list[Slot]:
         law, span = self.templates[material], self.slices[material]
         index = {name: i for i, (_, name) in enumerate(self.names[span], int(span.start))}
-        terms = [term for term in law._terms() if term.weight in index]
+        terms = [term for term in terms_of(law) if term.weight in index]
         if any(term.is_matrix is None for term in terms):
             stiffness = np.asarray(_modulus_slopes(self.start[span], law))
             solid = dict(zip(index, stiffness > 1e-9 * stiffness[self.is_modulus[span]].max()))
@@ -218,4 +219,4 @@ def _layout(extra: AbstractExtra) -> Layout:
 @interpreted
 @jax.grad
 def _modulus_slopes(values: Any, law: AbstractLaw) -> Any:
-    return vectors.unflatten(law, values)._modulus
+    return stress_scale(vectors.unflatten(law, values))

@@ -61,10 +61,10 @@ def _similar(meshes: Sequence[Mesh]) -> list[list[int]]:
     """Groups that can share a program, each from its smallest mesh to its largest."""
     kinds = [
         (
-            repr(m._formulation),
-            bool(m._phases),
-            m._stiffness is None,
-            m._frames is None,
+            repr(m.formulation),
+            bool(m.phases),
+            m.stiffness is None,
+            m.frames is None,
             len(m.cells),
         )
         for m in meshes

@@ -20,6 +20,7 @@ from femad.models import coverage
 from femad.models.homogeneous import Test
 from femad.models.law import AbstractLaw, Model
 from femad.models.parameters import flatten
+from femad.models.traits import is_compressible
 
 _KEPT_STATES = 4000  # for each material, of a specimen's quadrature points over all steps
 _LEAST_STATES = 400  # of one step, so that the hundredth that is left out is several points
@@ -52,7 +53,7 @@ class Prediction(NamedTuple):
         A curve's are "stress", and "lateral" for its lateral strain.
         """
         xp, groups = namespace(self.values), {}
-        for seen, predicted in zip(self.experiment._measurements, self.values):
+        for seen, predicted in zip(self.experiment.measurements, self.values):
             pair = xp.stack([predicted.ravel(), seen.measured.ravel()]) - seen.origin
             if seen.is_measured:
                 groups.setdefault(seen.name, []).append(pair)
@@ -61,9 +62,9 @@ class Prediction(NamedTuple):
     @property
     def r2(self) -> list[float]:
         """A curve's coefficient of determination, for each column of stress."""
-        if self.experiment._needs_solve or not self.errors:
+        if self.experiment.needs_solve or not self.errors:
             return []
-        measured = self.experiment._measurements[0].measured.reshape(len(self.values[0]), -1)
+        measured = self.experiment.measurements[0].measured.reshape(len(self.values[0]), -1)
         gaps = np.sum((self.values[0].reshape(measured.shape) - measured) ** 2, axis=0)
         with np.errstate(all="ignore"):
             return (1 - gaps / np.sum((measured - measured.mean(axis=0)) ** 2, axis=0)).tolist()
@@ -125,7 +126,7 @@ def with_maps_applied(
     """Maps go into the meshes, and only the other extras stay."""
     maps, rest = (
         {
-            name: [e for e in extras if e._is_map == is_map]
+            name: [e for e in extras if e.is_map == is_map]
             for name, extras in parameters.extras.items()
         }
         for is_map in (True, False)
@@ -155,7 +156,7 @@ def predictions(
         for curve in curves:
             of_curve = extras.get(curve.name, ())
             values = tuple(
-                np.asarray(adjusted(next(rows), seen, of_curve)) for seen in curve._measurements
+                np.asarray(adjusted(next(rows), seen, of_curve)) for seen in curve.measurements
             )
             failure = None
             if not np.isfinite(values[0]).all():
@@ -168,7 +169,7 @@ def predictions(
 def _settled_deformations(law: AbstractLaw, curve: Curve) -> np.ndarray:
     """With the volume that the law gives them in a slow test."""
     F, test = np.array(curve._deformations), Test(curve.mode, curve.stretch, curve.axes)
-    if law._bulk is not None and curve.mode != "simple-shear":
+    if is_compressible(law) and curve.mode != "simple-shear":
         lateral = np.nan_to_num(StressTable(law, [test], [True]).stresses(flatten(law))[1], nan=1.0)
         diagonal = np.diagonal(F, axis1=1, axis2=2)
         F[:, range(3), range(3)] = np.where(test.states()[0].free, lateral[:, None], diagonal)
@@ -179,7 +180,7 @@ def trained_ranges(predicted: Mapping[str, Prediction]) -> dict[str, coverage.Ra
     """A specimen counts without the farthest one per cent of a step's quadrature points."""
     ranges: dict[str, coverage.Range] = {}
     for prediction in (
-        prediction for prediction in predicted.values() if prediction.experiment._trains
+        prediction for prediction in predicted.values() if prediction.experiment.trains
     ):
         for name, states in prediction.invariants.items():
             reached = coverage.trained_range(

@@ -58,7 +58,7 @@ class Simulation:
         is_own = isinstance(solver, FiniteElements) and solver._is_interpreted(mesh)
         width = BLOCK // len(mesh.cells) if is_own and self.intervals is None else 1
         self.width = width if min(width, specimen.steps) >= _WORTH_BATCHING else 1
-        labels = phase_labels(specimen.mesh, self.materials[0])[:, -mesh._formulation.corners :]
+        labels = phase_labels(specimen.mesh, self.materials[0])[:, -mesh.formulation.corners :]
         self._members = {name: np.nonzero(labels == name) for name in self.materials}
         blind = [eqx.tree_at(lambda o: o.measured, o, None) for o in specimen.observations]
         self._observers, calls = blind, _PASSES * specimen.steps
@@ -116,9 +116,9 @@ class Simulation:
 
     def used(self, by_material: Mapping[str, Any]) -> Any:
         """The part of a model, or of its tangents, that this mesh uses."""
-        if not self.mesh._phases:
+        if not self.mesh.phases:
             return by_material[self.materials[0]]
-        return {name: by_material[name] for name in self.mesh._phases}
+        return {name: by_material[name] for name in self.mesh.phases}
 
     def walk(self, laws: Laws, steps: range, guesses: Path) -> Iterator[State | FemadError]:
         """Each step's state, or why it has none. With history, a failure ends the path."""
@@ -250,7 +250,7 @@ class Simulation:
     def _adjusted(self, plain: Sequence[Any]) -> list[Any]:
         if not self.extras:
             return list(plain)
-        return [adjusted(*pair, self.extras) for pair in zip(plain, self.specimen._measurements)]
+        return [adjusted(*pair, self.extras) for pair in zip(plain, self.specimen.measurements)]
 
     def deformations(self, state: State) -> dict[str, Float[np.ndarray, "points 3 3"]]:
         """The deformation gradient at every quadrature point, by material."""

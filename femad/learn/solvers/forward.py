@@ -100,7 +100,7 @@ class FiniteElements(AbstractForwardSolver):
         return jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
 
     def _settings(self, mesh: Mesh) -> Settings:
-        linear = self.linear_solver or default_solver(mesh._topology.dissection)
+        linear = self.linear_solver or default_solver(mesh.topology.dissection)
         return Settings(self.root_finder, linear, self.max_steps, np.array(self._patience))
 
     def _traced(

@@ -22,6 +22,7 @@ from femad.models.law import (
 from femad.models.laws.stretches import Hyperfoam
 from femad.models.laws.white_box import WhiteBoxCANN
 from femad.models.laws.wrapper import layers
+from femad.models.traits import bulk_stiffness
 from femad.output.export.families import powers_up_to
 
 POWERS = powers_up_to(3)
@@ -45,7 +46,8 @@ def nearest_law(law: AbstractLaw, format: str, limits: Range) -> tuple[AbstractL
     limits = {mode: max(limits[mode], floor) for mode in TESTS}
     tests = [Test(mode, np.linspace(1, limits[mode], 33)) for mode in TESTS]
     targets = [np.asarray(nominal_stress(law, *test[:2])) for test in tests]
-    bulk = None if law._bulk is None else float(law._bulk)
+    stiffness = bulk_stiffness(law)
+    bulk = None if stiffness is None else float(stiffness)
     if (
         bulk is not None
         and bulk < _FOAM * shear_modulus_at_rest(law)

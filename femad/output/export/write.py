@@ -23,6 +23,7 @@ from femad.models.law import (
     has_history,
     shear_modulus_at_rest,
 )
+from femad.models.traits import is_isotropic
 from femad.output import folder, listing
 from femad.output.export.abaqus import prepared
 from femad.output.export.checks import Check
@@ -88,7 +89,7 @@ def export(
             verdict = _RELAXES_OTHERWISE if differs else "exact"
             texts = target.written(material._replace(remarks=remarks + [verdict] * bool(differs)))
         except Inexact as reason:
-            can_approximate = law._is_isotropic and not has_history(law)
+            can_approximate = is_isotropic(law) and not has_history(law)
             if not (approximate and can_approximate):
                 nearest = ", or accept the nearest law with --approximate (approximate=True)"
                 raise InputError(

@@ -9,6 +9,7 @@ from femad.models.homogeneous import Test
 from femad.models.law import AbstractLaw
 from femad.models.laws.history import Relaxing
 from femad.models.laws.wrapper import layers
+from femad.models.traits import is_compressible, terms_of
 from femad.output.report.canvas import (
     MEASURED,
     PALETTE,
@@ -58,7 +59,7 @@ def curves(results: Results) -> Figures:
                 f"{name}: {mode}", "Stretch", "Nominal stress [MPa]"
             )
             stress, slopes = StressTable(law, [Test(mode, stretches)])(parameters.flatten(law))[0]
-            is_linear = law._bulk is None or law.bulk_modulus is not None
+            is_linear = not is_compressible(law) or law.bulk_modulus is not None
             is_stacked = is_linear and _stack_terms(axes, law, stretches, slopes)
             axes.plot(stretches, stress, color=MEASURED)
             if bands and name in bands.parameters:
@@ -96,8 +97,8 @@ def _stack_terms(axes: Sketch, law: AbstractLaw, stretches: np.ndarray, slopes: 
     Returns whether the law has such terms.
     """
     shares = dict(zip(parameters.layout(law).names, (slopes * parameters.flatten(law)).T))
-    present = [term for term in law._terms() if shares[term.weight].any()]
-    if has_terms := bool(present and law._terms()[0].is_matrix):
+    present = [term for term in terms_of(law) if shares[term.weight].any()]
+    if has_terms := bool(present and terms_of(law)[0].is_matrix):
         labels = [readable(term.label) for term in present]
         axes.stackplot(
             stretches,

@@ -24,9 +24,7 @@ def methods(fit: Fit) -> str:
     if fit._method is None:
         return ""
     (stages, loss, discover, _), predictions = fit._method, fit.predictions.values()
-    training = [
-        prediction.experiment for prediction in predictions if prediction.experiment._trains
-    ]
+    training = [prediction.experiment for prediction in predictions if prediction.experiment.trains]
     curves = [experiment for experiment in training if isinstance(experiment, Curve)]
     specimens = [experiment for experiment in training if isinstance(experiment, Specimen)]
     data = [
@@ -49,7 +47,7 @@ def methods(fit: Fit) -> str:
             f"Specimens were solved with eight-node hexahedra of constant pressure: {meshes}."
         )
 
-    counted = [seen for experiment in training for seen in experiment._measurements if seen.weight]
+    counted = [seen for experiment in training for seen in experiment.measurements if seen.weight]
     weights = ", ".join(dict.fromkeys(f"{seen.weight:.3g} for {seen.name}" for seen in counted))
     is_stated = any(seen.noise for seen in counted) and loss.normalise != "noise"
     way = (
@@ -105,7 +103,7 @@ def _mesh(specimen: Specimen) -> str:
     mesh = specimen.mesh
     kind = (
         "a wedge of revolution"
-        if mesh._formulation.revolves
+        if mesh.formulation.revolves
         else "a symmetric plate"
         if mesh.mirror
         else "3D"

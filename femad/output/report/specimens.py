@@ -11,6 +11,7 @@ from femad.learn.experiments.specimen import Specimen
 from femad.learn.experiments.surface import front_quads
 from femad.learn.experiments.volume import Motions, Torques
 from femad.learn.simulation.predict import Prediction
+from femad.models.traits import fibres_of
 from femad.output.report.canvas import MEASURED, PALETTE, colour_bar, literal, panel
 from femad.output.report.charts import Figures
 from femad.output.report.sketch import Sketch
@@ -50,12 +51,15 @@ def layouts(results: Results) -> Figures:
                 )
         if is_solid(specimen):
             figures[f"shape/{name}"] = _deformed(name, prediction)
-        elif any(len(results.laws[material]._fibres) for material in materials):
+        elif any(len(fibres_of(results.laws[material])) for material in materials):
             figures[f"fibres/{name}"], axes, _ = _cells(f"{name}: fibres", mesh)
             labels = phase_labels(mesh, materials[0])[:, 0]
             for phase_name in materials:
                 _draw_fibres(
-                    axes, mesh, labels == phase_name, np.asarray(results.laws[phase_name]._fibres)
+                    axes,
+                    mesh,
+                    labels == phase_name,
+                    np.asarray(fibres_of(results.laws[phase_name])),
                 )
     return figures
 
@@ -64,23 +68,23 @@ def is_solid(specimen: Specimen) -> bool:
     """Whether it is better drawn by its section or its outer faces than as a plate."""
     mesh = specimen.mesh
     return (
-        mesh._formulation.revolves
+        mesh.formulation.revolves
         or ("side" in mesh.boundaries and "left" not in mesh.boundaries)
-        or bool(specimen.bc._terms)
+        or bool(specimen.bc.terms)
         or any(isinstance(seen, Motions | Torques) for seen in specimen.observations)
     )
 
 
 def draw_solid(axes: Sketch, mesh: Mesh, points: np.ndarray, **style: Any) -> Sketch:
     """A wedge's section on both sides of its axis, or any other body from above and in front."""
-    if mesh._formulation.revolves:
+    if mesh.formulation.revolves:
         half = np.c_[np.hypot(points[:, 0], points[:, 2]), points[:, 1]][front_quads(mesh)[0]]
         polygons, nodes = (
             np.concatenate([half, half * [-1, 1]]),
             np.tile(front_quads(mesh)[0], (2, 1)),
         )
     else:
-        nodes = np.asarray(mesh.cells)[:, FACES][np.asarray(mesh._topology.exposed)]
+        nodes = np.asarray(mesh.cells)[:, FACES][np.asarray(mesh.topology.exposed)]
         nodes = nodes[np.argsort((points @ _VIEW[2])[nodes].mean(axis=1))]
         polygons = (points @ _VIEW[:2].T)[nodes]
     values = style.pop("values", None)
@@ -119,7 +123,7 @@ def _draw_fibres(axes: Sketch, mesh: Mesh, members: np.ndarray, directions: np.n
     pitch = np.sqrt(np.prod(np.ptp(np.asarray(mesh.points)[:, :2], axis=0)) / _STROKES)
     cells = np.unique(np.floor(centres / pitch), axis=0, return_index=True)[1]
     cells = cells[members[cells]]
-    frames = np.eye(3)[None] if mesh._frames is None else np.asarray(mesh._frames)[cells]
+    frames = np.eye(3)[None] if mesh.frames is None else np.asarray(mesh.frames)[cells]
     for direction, colour in zip(directions, (MEASURED, *PALETTE)):
         half = 0.4 * pitch * (frames @ direction)[:, :2]
         strokes = np.stack([centres[cells] - half, centres[cells] + half], axis=1)

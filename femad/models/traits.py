@@ -1,0 +1,52 @@
+"""What the solver, the training and the exports may ask of a law.
+
+A law answers through private members, because a public one could clash with a field of a user's
+own law. Outside `models`, these functions are the only way to those answers.
+"""
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from femad.models.law import AbstractLaw, Scalar, Term
+
+
+def is_compressible(law: AbstractLaw) -> bool:
+    return law._bulk is not None
+
+
+def bulk_stiffness(law: AbstractLaw) -> Scalar | None:
+    """The bulk modulus that a cell's pressure answers to, or None for an incompressible law.
+
+    A foam's energy may resist a change of volume too. `bulk_modulus_of` gives the sum of both.
+    """
+    return law._bulk
+
+
+def trains_volume(law: AbstractLaw) -> bool:
+    """Whether the law's resistance to a change of volume is among its trained parameters."""
+    return law._trains_volume
+
+
+def is_isotropic(law: AbstractLaw) -> bool:
+    """Whether the law is known to be isotropic. A user's energy of the whole `F` is not."""
+    return law._is_isotropic
+
+
+def needs_time(law: AbstractLaw) -> bool:
+    """Whether the stress depends on the rate of loading, so that a test must have a clock."""
+    return law._needs_time
+
+
+def fibres_of(law: AbstractLaw) -> Float[Array, "families 3"] | np.ndarray:
+    """The direction of each family of fibres at rest."""
+    return law._fibres
+
+
+def terms_of(law: AbstractLaw) -> list[Term]:
+    """The summands of the energy that discovery may remove."""
+    return law._terms()
+
+
+def stress_scale(law: AbstractLaw) -> Scalar:
+    """A positive stress that is typical of the law. A solve counts its stresses in this unit."""
+    return law._modulus
