@@ -67,11 +67,11 @@ from .learn.optimise.descent import Optax as Optax
 from .learn.optimise.levenberg import LevenbergMarquardt as LevenbergMarquardt
 from .learn.optimise.optimiser import AbstractOptimiser as AbstractOptimiser
 from .learn.optimise.optimiser import Iterate as Iterate
-from .learn.optimise.optimiser import Problem as Problem
 from .learn.optimise.training import Progress as Progress
 from .learn.planning import Forecast as Forecast
 from .learn.planning import plan as plan
 from .learn.problem.problem import Evaluation as Evaluation
+from .learn.problem.problem import Problem as Problem
 from .learn.pure.loss import Loss as Loss
 from .learn.simulation.predict import Prediction as Prediction
 from .learn.simulation.predict import predict as predict

@@ -33,7 +33,7 @@ def require_float64() -> None:
         )
 
 
-def as_float64(value: Any, name: str) -> Float[Array, "..."]:
+def as_float64(value: Any, name: str, must_be_finite: bool = True) -> Float[Array, "..."]:
     """`value` as a float64 array. Refuses float32, and NaN where the values can be seen."""
     require_float64()
     traced = is_traced(value)
@@ -48,7 +48,7 @@ def as_float64(value: Any, name: str) -> Float[Array, "..."]:
     if traced:
         return jnp.asarray(array, dtype=jnp.float64)
     is_finite = np.isfinite(np.asarray(array))
-    if not is_finite.all():
+    if must_be_finite and not is_finite.all():
         place = f" at index {np.argwhere(~is_finite)[0].tolist()}" if array.ndim else ""
         raise InputError(f"{name} is NaN or infinite{place}. Give finite values.")
     return jax.device_put(array.astype(np.float64))

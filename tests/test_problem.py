@@ -11,7 +11,7 @@ from femad.learn.experiments.parameters import as_parameters
 from femad.learn.infer.discretisation import mesh_errors
 from femad.learn.optimise import start as starts
 from femad.learn.optimise.scaling import scaled
-from femad.learn.problem.problem import Objective
+from femad.learn.problem.problem import Problem
 from femad.learn.problem.reduced import ReducedModel
 from femad.learn.pure.space import Space
 from femad.learn.simulation.simulation import at_rest
@@ -20,10 +20,10 @@ LAW, TRUE = femad.Gent(0.3, 40.0), femad.MooneyRivlin(0.2, 0.05)
 
 
 def both(model, data, loss=femad.Loss()):
-    """The fast objective, its start, and the plain residuals as a function of that vector."""
+    """The fast problem, its start, and the plain residuals as a function of that vector."""
     space = Space(as_parameters(model))
-    objective = Objective.of(loss, space, data, femad.FiniteElements())
-    return objective, space.start, lambda values: loss.residuals(space.parameters(values), data)
+    problem = Problem.of(loss, space, data, femad.FiniteElements())
+    return problem, space.start, lambda values: loss.residuals(space.parameters(values), data)
 
 
 @pytest.fixture(scope="module")
@@ -42,8 +42,8 @@ def test_tables(law):
     stretch = np.linspace(1.1, 1.8, 8)
     options = {"time": 10 * stretch, "lateral": stretch**-0.45, "relative": True}
     data = [femad.Curve("a", "uniaxial", stretch, stretch - 1, **options)]
-    objective, start, plain = both(femad.Parameters(law, {"a": [femad.Factor(1.3)]}), data)
-    residual, *slopes = objective.without_solves(start, np.ones(len(start), bool))
+    problem, start, plain = both(femad.Parameters(law, {"a": [femad.Factor(1.3)]}), data)
+    residual, *slopes = problem.without_solves(start, np.ones(len(start), bool))
     np.testing.assert_allclose(residual, plain(start), atol=1e-9)
     np.testing.assert_allclose(np.transpose(slopes), jax.jit(jax.jacfwd(plain))(start), atol=1e-7)
 
@@ -51,8 +51,8 @@ def test_tables(law):
 def test_thinned_curves_stand_for_all_their_points():
     stretch = np.linspace(1, 2.5, 900)
     data = [femad.Curve("a", "uniaxial", stretch, femad.nominal_stress(TRUE, "uniaxial", stretch))]
-    objective, start, plain = both(LAW, data)
-    few = objective.thinned.without_solves(start, objective.free)[0]
+    problem, start, plain = both(LAW, data)
+    few = problem.thinned.without_solves(start, problem.free)[0]
     assert len(few) < 200 and few @ few == pytest.approx(
         np.sum(np.asarray(plain(start)) ** 2), rel=0.01
     )
@@ -60,24 +60,24 @@ def test_thinned_curves_stand_for_all_their_points():
 
 @pytest.mark.slow
 def test_warm_starts_and_adjoints(with_plate):
-    objective, start, plain = with_plate
-    warm = objective.evaluate(1.2 * start, objective.evaluate(start).states)
+    problem, start, plain = with_plate
+    warm = problem.evaluate(1.2 * start, problem.evaluate(start).states)
     value, gradient = jax.value_and_grad(lambda x: (plain(x) ** 2).sum() / 2)(1.2 * start)
     assert warm.loss == pytest.approx(float(value), rel=1e-8)
-    found = objective.gradient(warm.values, warm.states, objective.batches)[1]
+    found = problem.gradient(warm.values, warm.states, problem.batches)[1]
     np.testing.assert_allclose(found, gradient, 1e-6)
 
 
 def test_scaling(with_plate):
-    objective, start, plain = with_plate
-    found = scaled(objective, objective.evaluate(start), 1.7)
+    problem, start, plain = with_plate
+    found = scaled(problem, problem.evaluate(start), 1.7)
     assert found.values[0] == 1.7 * start[0]
     assert found.loss == pytest.approx(np.sum(np.asarray(plain(found.values)) ** 2) / 2, rel=1e-8)
 
 
 def test_the_reduced_model(with_plate):
-    objective, start, plain = with_plate
-    model = ReducedModel(objective, objective.evaluate(start))
+    problem, start, plain = with_plate
+    model = ReducedModel(problem, problem.evaluate(start))
     (residual, jacobian), exact = model.linearised(start, None), jax.jacfwd(plain)(start)
     assert model.loss(start) == pytest.approx(np.sum(np.asarray(plain(start)) ** 2) / 2, rel=1e-8)
     np.testing.assert_allclose(residual @ jacobian, plain(start) @ exact, 1e-3)
@@ -87,8 +87,8 @@ def test_the_reduced_model(with_plate):
 def test_the_finer_mesh_is_a_plain_solve_on_halved_cells():
     fine = femad.box((10, 10, 1), (10, 10, 1), mirror=True)
     coarse = measured_with(LAW)
-    objective, start, _ = both(LAW, [coarse])
-    found = mesh_errors(objective, objective.evaluate(start))["plate"].changes["force"]
+    problem, start, _ = both(LAW, [coarse])
+    found = mesh_errors(problem, problem.evaluate(start))["plate"].changes["force"]
     pull = femad.clamp(fine, "bottom") | femad.prescribe(fine, "top", x=0.0, y=9.0, z=0.0)
     force = femad.solve(fine, LAW, pull).reactions[fine.select("top"), 1].sum()
     assert coarse.mesh is MESH
@@ -132,11 +132,11 @@ def test_the_film_gives_the_start_unless_noise_hides_it(noise):
         femad.Forces(mesh, "right", forces[:, 0], direction=(1, 0, 0)),
         femad.Forces(mesh, "top", forces[:, 1]),
     ]
-    objective = both(femad.WhiteBoxCANN(), [femad.Specimen("a", mesh, bc, seen)])[0]
-    values = starts._from_the_film(objective)
+    problem = both(femad.WhiteBoxCANN(), [femad.Specimen("a", mesh, bc, seen)])[0]
+    values = starts._from_the_film(problem)
     assert (values is None) == bool(noise)
     if not noise:
-        law = next(iter(objective.space.laws(values).values()))
+        law = next(iter(problem.space.laws(values).values()))
         assert np.flatnonzero(law.weights).tolist() == [0, 4]
         np.testing.assert_allclose(10 * femad.nominal_stress(law, "biaxial", size), forces, 0.01)
 
@@ -161,9 +161,9 @@ def test_load_steps_that_are_solved_together_give_the_plain_loss():
     bc = femad.prescribe(mesh, "bottom", y=0.0, z=0.0) | femad.prescribe(mesh, "top", y=0.2)
     seen = [femad.Forces(mesh, "top", 1 + loads)]
     tube = femad.Specimen("tube", mesh, bc | femad.pressure(mesh, "inner", loads), seen)
-    objective, start, plain = both(LAW, [tube])
-    assert 1 < objective.simulations[0].width < len(loads)  # a whole batch, and a part of one
-    model = ReducedModel(objective, objective.evaluate(start))
+    problem, start, plain = both(LAW, [tube])
+    assert 1 < problem.simulations[0].width < len(loads)  # a whole batch, and a part of one
+    model = ReducedModel(problem, problem.evaluate(start))
     residual, jacobian = model.linearised(start, None)
     value, gradient = jax.value_and_grad(lambda x: (plain(x) ** 2).sum() / 2)(start)
     assert model.at.loss == pytest.approx(float(value), rel=1e-7)
@@ -199,22 +199,22 @@ def test_a_step_whose_warm_start_fails_is_reached_from_the_one_before():
             return femad.FiniteElements().solve(mesh, model, bc, guess)
 
     space, data = Space(as_parameters(LAW)), [measured_with(TRUE)]
-    objective = Objective.of(femad.Loss(), space, data, Stubborn())
-    first, other = objective.evaluate(space.start), space.start * [1.0, 0.5]
+    problem = Problem.of(femad.Loss(), space, data, Stubborn())
+    first, other = problem.evaluate(space.start), space.start * [1.0, 0.5]
     plain = femad.Loss()(space.parameters(other), data)
-    assert objective.evaluate(other, first.states).loss == pytest.approx(float(plain), rel=1e-6)
+    assert problem.evaluate(other, first).loss == pytest.approx(float(plain), rel=1e-6)
     with pytest.raises(femad.SolveError, match="load step 3"):
-        objective.evaluate(other, first.states, is_trial=True)
+        problem.evaluate(other, first.states, is_trial=True)
 
 
 @pytest.mark.slow
 def test_a_relaxing_laws_finer_mesh_is_the_relaxed_laws_and_compiles_nothing(monkeypatch):
-    def changes(objective, at):
-        return mesh_errors(objective, at)["plate"].changes
+    def changes(problem, at):
+        return mesh_errors(problem, at)["plate"].changes
 
     relaxed, first, _ = both(LAW, [measured_with(LAW)])
     expected = changes(relaxed, relaxed.evaluate(first))
-    objective, first, _ = both(femad.Relaxing(LAW, 0.5, 2.0), [measured_with(LAW, time=[1, 2, 3])])
-    at = objective.evaluate(first)
+    problem, first, _ = both(femad.Relaxing(LAW, 0.5, 2.0), [measured_with(LAW, time=[1, 2, 3])])
+    at = problem.evaluate(first)
     monkeypatch.setattr(jax.stages.Lowered, "compile", lambda *_: pytest.fail("It compiled."))
-    assert changes(objective, at) == pytest.approx(expected, rel=1e-2)
+    assert changes(problem, at) == pytest.approx(expected, rel=1e-2)

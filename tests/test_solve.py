@@ -277,3 +277,16 @@ POINTS, CELLS = np.asarray(CUBE.points), np.asarray(CUBE.cells)
 def test_bad_input(build, message):
     with pytest.raises(femad.InputError, match=message):
         build()
+
+
+@pytest.mark.parametrize("as_state", [False, True])
+def test_a_guess_that_is_not_finite_starts_from_rest(as_state):
+    mesh, law = femad.box((2, 3, 1), (2, 3, 1)), femad.NeoHookean(0.4)
+    bc = pulled(mesh, [0.5, 1.0])
+    plain = femad.solve(mesh, law, bc)
+    spoilt = np.array(plain.displacement)
+    spoilt[0, 3, 1] = np.nan
+    guess = femad.State(spoilt, plain.pressure, plain.reactions) if as_state else spoilt
+    again = femad.solve(mesh, law, bc, guess=guess)
+    np.testing.assert_allclose(again.displacement, plain.displacement, atol=1e-9)
+    assert again.stats.iterations[0] == plain.stats.iterations[0]

@@ -23,7 +23,7 @@ class RESULTS(eqxi.Enumeration):
 
     successful = ""
     not_finite = (
-        "The law, the boundary values, the points or the guess give NaN or infinity before the "
+        "The law, the boundary values or the points give NaN or infinity before the "
         "first iteration. Check them for NaN, and check that the guess inverts no cell."
     )
     no_stiffness = (

@@ -27,7 +27,7 @@ from femad.fem.elements.material import laws_in, memory_at_rest
 from femad.fem.linear.host_solvers import default_solver
 from femad.fem.mesh.mesh import Mesh
 from femad.fem.newton import Newton
-from femad.fem.step import Settings, State, Statistics, Step
+from femad.fem.step import Settings, State, Statistics, Step, at_rest
 from femad.fem.terms.term import Values
 from femad.models.homogeneous import checked_times
 from femad.models.law import AbstractLaw, Model, has_history
@@ -83,7 +83,8 @@ def solve(
         bc: Supports and loads, for one load step or for a path of them.
         time: When each load step is reached, in seconds from rest at time zero. A law that
             relaxes needs it. With any history, a failed step fails all that follow.
-        guess: An earlier solution, or displacements. Otherwise each step starts from the last.
+        guess: An earlier solution, or displacements. A step whose guess is missing or isn't
+            finite starts from the step before it, and the first step from rest.
         root_finder: Any optimistix root finder. All but `femad.Newton` form dense Jacobians.
         linear_solver: Any lineax solver; by default a sparse direct one that suits the mesh.
         adjoint: `ReverseMode()` for `jax.grad`, or `ForwardMode()` for `jax.jvp`. Second
@@ -149,7 +150,7 @@ def _solve(
     def advance(carry: tuple, index: Array | int) -> tuple[tuple, Solution]:
         start, memory, fault = carry
         if guess_for_each:
-            start = jax.tree.map(lambda field: field[index], guess)
+            start = _finite_or(jax.tree.map(lambda field: field[index], guess), start)
         past = None if intervals is None else Past(memory, intervals[index])
         step = Step(body, model, at_step(bc, index), past, settings)
         state, memory, result, stats = step.solve(start, fault, mode)
@@ -162,8 +163,9 @@ def _solve(
             )
         return (constant(start), memory, fault), Solution(*state, result, stats, history, past)
 
+    rest = jax.tree.map(jnp.asarray, at_rest(mesh))
     first = (
-        jax.tree.map(lambda field: field[0], guess) if guess_for_each else guess,
+        rest if guess_for_each else _finite_or(constant(guess), rest),
         None if intervals is None else memory_at_rest(mesh, model),
         diagnose_path(*constant((body, model, bc))),
     )
@@ -172,11 +174,19 @@ def _solve(
     return jax.lax.scan(advance, first, jnp.arange(steps))[1]
 
 
+def _finite_or(guess: State, otherwise: State) -> State:
+    """A failed step is NaN. As a guess it would fail the next solve too, so it is passed over."""
+    is_finite = jnp.isfinite(guess.displacement).all() & jnp.isfinite(guess.pressure).all()
+    return jax.tree.map(lambda given, other: jnp.where(is_finite, given, other), guess, otherwise)
+
+
 def _as_state(guess: Any, mesh: Mesh, steps: int | None) -> State:
     if isinstance(guess, Solution | State):
         displacement, pressure = guess.displacement, guess.pressure
     else:
-        displacement = np.zeros(mesh.points.shape) if guess is None else as_float64(guess, "guess")
+        displacement = np.zeros(mesh.points.shape)
+        if guess is not None:
+            displacement = as_float64(guess, "guess", must_be_finite=False)
         pressure = np.zeros((*displacement.shape[:-2], len(mesh.cells)))
     shapes = mesh.points.shape, (len(mesh.cells),)
     if (displacement.shape, pressure.shape) not in (

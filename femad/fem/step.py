@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
+import numpy as np
 import optimistix as optx
 from jaxtyping import Array, Float, Int, PyTree
 
@@ -17,6 +18,7 @@ from femad.fem.diagnosis import RESULTS, diagnose
 from femad.fem.elements.material import Memory
 from femad.fem.equilibrium import Equilibrium, prescribed
 from femad.fem.linear.tangent import Factors, Tangent, Unknowns, refine
+from femad.fem.mesh.mesh import Mesh
 from femad.fem.newton import Newton
 from femad.models.law import Model
 from femad.models.response import Past
@@ -37,6 +39,11 @@ class State(NamedTuple):
     displacement: Float[Array, "nodes 3"]
     pressure: Float[Array, " cells"]
     reactions: Float[Array, "nodes 3"]
+
+
+def at_rest(mesh: Mesh) -> State:
+    nodal = np.zeros(mesh.points.shape)
+    return State._make([nodal, np.zeros(len(mesh.cells)), nodal])
 
 
 class Statistics(eqx.Module):

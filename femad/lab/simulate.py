@@ -22,7 +22,7 @@ from femad.lab.virtual.records import Test
 from femad.lab.virtual.solids import solid
 from femad.learn.simulation.predict import predict
 from femad.models.files import load, save
-from femad.models.law import AbstractInvariantLaw, AbstractLaw
+from femad.models.law import AbstractInvariantLaw, AbstractLaw, unit_of_stress
 from femad.models.laws.history import Mullins, Relaxing
 from femad.models.laws.wrapper import layers
 from femad.models.traits import bulk_stiffness, fibres_of

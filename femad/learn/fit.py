@@ -32,7 +32,7 @@ from femad.learn.optimise.levenberg import LevenbergMarquardt
 from femad.learn.optimise.optimiser import AbstractOptimiser
 from femad.learn.optimise.start import starting_guess
 from femad.learn.optimise.training import Progress, Training
-from femad.learn.problem.problem import Objective
+from femad.learn.problem.problem import Problem
 from femad.learn.pure.loss import Loss, Losses
 from femad.learn.pure.space import Bounds, Space
 from femad.learn.simulation.door import sharing_cores
@@ -238,30 +238,28 @@ def fit(
             f"{experiment.name}.{extra.name}" for extra in start.extras.get(experiment.name, ())
         ]
     space = Space(start, frozen, fixed, bounds)
-    objective = Objective.of(loss, space, experiments, solver)
+    problem = Problem.of(loss, space, experiments, solver)
     remarks, candidates, rivals, bands = [], [], [], None
 
-    with sharing_cores(objective.all_simulations), ThreadPool(1) as aside:
-        for run in objective.simulations[:1]:
+    with sharing_cores(problem.all_simulations), ThreadPool(1) as aside:
+        for run in problem.simulations[:1]:
             with suppress(Exception):  # it comes again where it matters, with its place
                 run.compile_kernels(space.laws(space.start))
         rehearse = isinstance(stages[0], LevenbergMarquardt)
-        training = Training(objective, starting_guess(objective, rescale, rehearse), callback)
+        training = Training(problem, starting_guess(problem, rescale, rehearse), callback)
         prunes, last = discover is not None and bool(space.slots), stages[-1]
-        first = last._before_pruning() if prunes and objective.simulations else last
+        first = last._before_pruning() if prunes and problem.simulations else last
         training.run([*stages[:-1], first], resume)
         with _optional("The errors were not estimated", remarks):
             training.calibrate(first, repeats)
         # A mesh's error hardly depends on which terms stay, and their search leaves a core idle.
-        errors = (
-            aside.submit(mesh_errors, training.objective, training.best) if uncertainty else None
-        )
+        errors = aside.submit(mesh_errors, training.problem, training.best) if uncertainty else None
         if discover is not None and prunes:
             with _optional("No terms were removed", remarks):
-                unpruned = np.sqrt(training.best.loss / training.objective.size)
+                unpruned = np.sqrt(training.best.loss / training.problem.size)
                 candidates, rivals = training.prune(discover)
                 if discover.solver is not None:
-                    error = np.sqrt(training.best.loss / training.objective.size)
+                    error = np.sqrt(training.best.loss / training.problem.size)
                     text = (
                         f"With terms that {discover.solver} has built in, the error is {error:.2%}"
                     )
@@ -273,15 +271,15 @@ def fit(
             and not any(candidate.chosen for candidate in candidates)
         ):
             training.polish(last)
-        training.best, runaways = reined_in(training.objective, training.best)
-        best, objective = training.finish(), training.objective
-        trained = jax.tree.map(_on_device, objective.space.parameters(best.values))
+        training.best, runaways = reined_in(training.problem, training.best)
+        best, problem = training.finish(), training.problem
+        trained = jax.tree.map(_on_device, problem.space.parameters(best.values))
         laws = {name: unfolded(trained.laws[name]) for name in start.laws}
-        solved = {run.specimen.name: path for run, path in zip(objective.simulations, best.states)}
-        predicted = predictions(trained, experiments, objective.all_simulations, solved)
+        solved = {run.specimen.name: path for run, path in zip(problem.simulations, best.states)}
+        predicted = predictions(trained, experiments, problem.all_simulations, solved)
         ranges = {k: v for k, v in trained_ranges(predicted).items() if k not in frozen}
         with _optional("The bounds were not checked", remarks):
-            remarks += runaways + on_bounds(objective, best)
+            remarks += runaways + on_bounds(problem, best)
         spread = training.repeats() if repeats else Repeats({}, {}, {})
         if errors:
             with _optional("There are no intervals", remarks):
@@ -289,7 +287,7 @@ def fit(
                     name for name, learned_map in maps.items() if learned_map.phases is not None
                 ]
                 bands = estimate(
-                    objective, best, predicted, ranges, rivals, errors.result(), spread, learned
+                    problem, best, predicted, ranges, rivals, errors.result(), spread, learned
                 )
                 remarks += bands._remarks
     extras = {name: tuple(e for e in group if e.is_map) for name, group in mapped.extras.items()}
@@ -302,7 +300,7 @@ def fit(
         ]
         for name in laws
     }
-    beside = remarks, spread, by_noise(objective, best), Method(stages, loss, discover, held)
+    beside = remarks, spread, by_noise(problem, best), Method(stages, loss, discover, held)
     return Fit(final, laws, *outcome, maps, extras, *beside)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from femad._errors import SolveError
 from femad.learn.infer.verdict import Remark
-from femad.learn.problem.problem import Evaluation, Objective
+from femad.learn.problem.problem import Evaluation, Problem
 from femad.learn.problem.reduced import EXACT, ReducedModel
 from femad.models.law import unit_of_stress
 
@@ -16,10 +16,10 @@ _FAR = 1e3  # times its start, or the law's shear modulus: so large a value may 
 _SAME = 1e-3  # of the loss, as training's own tolerance
 
 
-def reined_in(objective: Objective, at: Evaluation) -> tuple[Evaluation, list[Remark]]:
+def reined_in(problem: Problem, at: Evaluation) -> tuple[Evaluation, list[Remark]]:
     """A parameter that has run off is taken back as far as the loss can't tell, and named."""
-    space, remarks = objective.space, []
-    allowed = (1 + _SAME) * at.loss + EXACT * objective.size
+    space, remarks = problem.space, []
+    allowed = (1 + _SAME) * at.loss + EXACT * problem.size
     acting = space.free & ~space.is_extra & ~space.is_bounded
     acting[[i for slot in space.slots if not at.values[slot.weight] for i in slot.shapes]] = False
     for index in np.flatnonzero(acting):
@@ -32,7 +32,7 @@ def reined_in(objective: Objective, at: Evaluation) -> tuple[Evaluation, list[Re
                 values = np.where(
                     np.arange(len(at.values)) == index, np.sign(value) * size, at.values
                 )
-                if (moved := objective.evaluate(values, at.states)).loss <= allowed:
+                if (moved := problem.evaluate(values, at)).loss <= allowed:
                     text = f"any value beyond {values[index]:.2g} fits as well, so it is held there"
                     remarks.append(("good", f'{name} of "{owner}" is not determined: {text}.'))
                     at = moved
@@ -40,8 +40,8 @@ def reined_in(objective: Objective, at: Evaluation) -> tuple[Evaluation, list[Re
     return at, remarks
 
 
-def on_bounds(objective: Objective, at: Evaluation) -> list[Remark]:
-    space, values = objective.space, at.values
+def on_bounds(problem: Problem, at: Evaluation) -> list[Remark]:
+    space, values = problem.space, at.values
     sizes = np.where(space.is_modulus, np.abs(values * space.is_modulus).max(), np.abs(values))
     low, high = (np.abs(values - end) <= _NEAR * sizes for end in (space.lower, space.upper))
     # In a network or a Prony series, zero is no bound of the fit's making: it leaves a term out.
@@ -49,7 +49,7 @@ def on_bounds(objective: Objective, at: Evaluation) -> list[Remark]:
     suspects = space.free & (low | high) & (space.is_bounded | may_turn)
     if not suspects.any():
         return []
-    model = ReducedModel.of(objective, at)
+    model = ReducedModel.of(problem, at)
     residual, jacobian = model.linearised(values, None)
     jacobian = jacobian / (np.linalg.norm(jacobian, axis=0) + 1e-300)
     inner, terms, remarks = (

@@ -102,7 +102,7 @@ class Search:
     def __init__(self, model: ReducedModel, settings: Discovery):
         self.model, self.settings = model, settings
         self.evidence = Evidence(model, settings.tolerance)
-        self.space: Space = model.objective.space
+        self.space: Space = model.problem.space
         self.tried: list[Choice] = []
         self.best: dict[int, Choice] = {}
         self._shapes = [

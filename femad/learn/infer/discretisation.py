@@ -20,7 +20,7 @@ from femad.fem.stacking import padded_to
 from femad.fem.step import State
 from femad.learn.experiments.base import Laws
 from femad.learn.experiments.specimen import Specimen, labels_of
-from femad.learn.problem.problem import Evaluation, Objective
+from femad.learn.problem.problem import Evaluation, Problem
 from femad.learn.simulation.door import prepared
 from femad.learn.simulation.simulation import Path, Simulation, at_rest, trimmed
 from femad.learn.solvers.forward import FiniteElements
@@ -43,9 +43,9 @@ class MeshError(NamedTuple):
     changes: dict[str, float]  # relative, at the step that was solved
 
 
-def mesh_errors(objective: Objective, at: Evaluation) -> dict[str, MeshError | None]:
-    laws, errors = objective.space.laws(at.values), {}
-    for run, path in zip(objective.simulations_at(at.values), at.states):
+def mesh_errors(problem: Problem, at: Evaluation) -> dict[str, MeshError | None]:
+    laws, errors = problem.space.laws(at.values), {}
+    for run, path in zip(problem.simulations_at(at.values), at.states):
         try:
             errors[run.specimen.name] = mesh_error(run, laws, path)
         except (FemadError, MemoryError):

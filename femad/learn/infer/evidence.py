@@ -36,15 +36,15 @@ _ABSURD = 1e3  # in spreads: how surprising a law is that overflows
 
 class Evidence:
     def __init__(self, model: ReducedModel, tolerance: float):
-        self.model, objective = model, model.objective
-        errors = objective.errors(model.at)
+        self.model, problem = model, model.problem
+        errors = problem.errors(model.at)
         sizes = {label: misfit.size for label, misfit in errors.items()}
         self._counts = independent_counts(errors)
         self.count = sum(self._counts.values())
-        self.floor = objective.floor(errors)
+        self.floor = problem.floor(errors)
         self._floors = {label: self.floor * size for label, size in sizes.items()}
         # Without a field, a free law absorbs all of the mesh's error, and so it must be assumed.
-        for group in (objective.measurements[run.specimen.name] for run in objective.simulations):
+        for group in (problem.measurements[run.specimen.name] for run in problem.simulations):
             for label in sizes.keys() & {seen.label for seen in group}:
                 if not any(seen.is_field for seen in group):
                     self._floors[label] = max(self.floor, (MESH_ERROR / 2) ** 2) * sizes[label]

@@ -28,7 +28,7 @@ from femad.learn.experiments.parameters import AbstractExtra, Parameters, stiffe
 from femad.learn.experiments.specimen import Specimen
 from femad.learn.experiments.surface import patches
 from femad.learn.infer.grid import Cells, Grid
-from femad.learn.problem.problem import Evaluation, Objective
+from femad.learn.problem.problem import Evaluation, Problem
 from femad.learn.pure.loss import Loss
 from femad.learn.pure.space import Space
 from femad.learn.simulation import workers
@@ -130,27 +130,27 @@ class MapTraining:
         load = np.linalg.eigh(np.cov(motion[np.isfinite(motion[:, 0])].T))[1]
         self.across = np.asarray(mesh.points)[np.asarray(mesh.cells), :2].mean(axis=1) @ load[:, 0]
 
-    def _objectives(self, extra: StiffnessMap) -> list[Objective]:
+    def _problems(self, extra: StiffnessMap) -> list[Problem]:
         """One for each frame, so that each core gets one."""
         spaces = (
             Space(Parameters(self.laws, {frame.name: [extra]}), self.laws) for frame in self.frames
         )
         loss = Loss("none", robust=True)
         return [
-            Objective.of(loss, space, [frame], self.solver)
+            Problem.of(loss, space, [frame], self.solver)
             for space, frame in zip(spaces, self.frames)
         ]
 
     def descend(self, extra: StiffnessMap, weight: float, iterations: int = _ITERATIONS) -> Any:
         """The map that L-BFGS reaches from `extra`."""
-        objectives, grid, count = self._objectives(extra), self.grid, len(self.grid.volumes)
-        start, is_extra = objectives[0].space.start, objectives[0].space.is_extra
+        problems, grid, count = self._problems(extra), self.grid, len(self.grid.volumes)
+        start, is_extra = problems[0].space.start, problems[0].space.is_extra
         if self.states is None:
-            self.states = [[{0: objective.simulations[0].rest}] for objective in objectives]
+            self.states = [[{0: problem.simulations[0].rest}] for problem in problems]
         else:
-            pairs = zip(objectives, self.states)
-            objectives = [
-                objective.recalibrated(Evaluation(start, states, {})) for objective, states in pairs
+            pairs = zip(problems, self.states)
+            problems = [
+                problem.recalibrated(Evaluation(start, states, {})) for problem, states in pairs
             ]
         # Steps are smooth at first, so that large features form before the cells' own noise.
         smoothed = splu(grid.smoothing(_SMOOTHING * np.sqrt(count))).solve
@@ -164,12 +164,11 @@ class MapTraining:
             values = start.copy()
             values[is_extra] += preconditioned(raw)
             tasks = [
-                (objective, values, states)
-                for objective, states in zip(objectives, self.states or ())
+                (problem, values, states) for problem, states in zip(problems, self.states or ())
             ]
             try:
                 outcomes = workers.each(
-                    lambda objective, *at: objective.gradient(*at, objective.batches), tasks
+                    lambda problem, *at: problem.gradient(*at, problem.batches), tasks
                 )
             except FemadError:
                 if not np.isfinite(lowest[0]):
@@ -193,7 +192,7 @@ class MapTraining:
         else:
             value_and_gradient(raw)
         extra, self.states = lowest[1:]
-        runs = (objective.simulations[0] for objective in objectives)
+        runs = (problem.simulations[0] for problem in problems)
         self.predicted = np.stack(
             [run.observe(paths[0][0])[0] for run, paths in zip(runs, self.states)]
         )

@@ -15,7 +15,7 @@ from femad.learn.experiments.lists import Experiment, specimens_in
 from femad.learn.experiments.parameters import AbstractExtra, Parameters
 from femad.learn.infer.grid import Cells, Grid
 from femad.learn.infer.maps import Map, MapTraining, StiffnessMap, learn_map
-from femad.learn.problem.problem import Evaluation, Objective
+from femad.learn.problem.problem import Evaluation, Problem
 from femad.learn.simulation.door import solve_all
 from femad.learn.solvers.forward import AbstractForwardSolver, FiniteElements
 from femad.models import parameters as vectors
@@ -76,12 +76,12 @@ def with_maps(
     return Parameters(laws, extras), maps
 
 
-def boundary_shifts(objective: Objective, at: Evaluation, name: str) -> dict[str, np.ndarray]:
+def boundary_shifts(problem: Problem, at: Evaluation, name: str) -> dict[str, np.ndarray]:
     """What the predictions of a specimen would change by, if its learned inclusions were larger.
 
     A map places a boundary to about half a cell, which counts as one standard deviation.
     """
-    for run, path in zip(objective.simulations_at(at.values), at.states):
+    for run, path in zip(problem.simulations_at(at.values), at.states):
         if run.specimen.name != name or len(shares := run.specimen.mesh.phases) < 2:
             continue
         pairs = Grid.of(run.specimen.mesh).pairs
@@ -94,14 +94,14 @@ def boundary_shifts(objective: Objective, at: Evaluation, name: str) -> dict[str
             grown[key] = inside + np.asarray(shares[matrix]) * beside / 2 / (len(shares) - 1)
         grown[matrix] = 1 - sum(grown.values())
         other = run.under([*run.extras, PhaseMap({key: grown[key] for key in shares})])
-        ((states, failure),) = solve_all([other], objective.space.laws(at.values), [path])
+        ((states, failure),) = solve_all([other], problem.space.laws(at.values), [path])
         if failure is not None:
             raise failure
         before, after = (
             map(np.stack, zip(*map(run.observe, solved.values()))) for solved in (path, states)
         )
         return {
-            m.label: new - old for m, old, new in zip(objective.measurements[name], before, after)
+            m.label: new - old for m, old, new in zip(problem.measurements[name], before, after)
         }
     return {}
 

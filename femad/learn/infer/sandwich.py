@@ -14,7 +14,7 @@ from femad.learn.errors.repeats import Repeats
 from femad.learn.errors.series import Z95
 from femad.learn.experiments.base import materials_of
 from femad.learn.problem.linearise import Block
-from femad.learn.problem.problem import Evaluation, Objective
+from femad.learn.problem.problem import Evaluation, Problem
 from femad.models.parameters import Vector
 
 _ROUND_OFF = 1e-13  # of the largest curvature: a smaller eigenvalue is the solver's noise
@@ -25,7 +25,7 @@ _ABSORBED = (
 
 
 def covariance_root(
-    objective: Objective,
+    problem: Problem,
     best: Evaluation,
     blocks: Mapping[str, Block],
     to_blocks: np.ndarray,
@@ -33,25 +33,25 @@ def covariance_root(
     repeats: Repeats,
 ) -> tuple[Matrix, list[str]]:
     """`root @ root.T` is the covariance. Also says which errors had to be assumed."""
-    values, space = best.values, objective.space
+    values, space = best.values, problem.space
     predictions, curves = (
-        objective.predictions(values, best.states),
-        objective.curve_residuals(values, np.ones(len(values), bool)),
+        problem.predictions(values, best.states),
+        problem.curve_residuals(values, np.ones(len(values), bool)),
     )
     jacobians = {label: both[1:].T * units for label, both in curves.items()}
     matrices, every = (
         {},
-        [m for group in objective.measurements.values() for m in group if m.weight],
+        [m for group in problem.measurements.values() for m in group if m.weight],
     )
     for seen in every:
         if (block := blocks.get(seen.label)) is not None and seen.is_field:
             matrices[seen.label] = to_blocks.T @ block.matrix @ to_blocks
         elif block is not None:
-            slopes = objective.weightings[seen.label].slope(predictions[seen.label])
+            slopes = problem.weightings[seen.label].slope(predictions[seen.label])
             jacobians[seen.label] = slopes.reshape(-1, 1) * block.slopes @ to_blocks
     matrices |= {label: rows.T @ rows for label, rows in jacobians.items()}
-    prior = objective.prior.linearised(values, np.ones(len(values), bool))[1:].T * units
-    prior = prior.T @ prior * (not (objective.loss.l1 or objective.loss.l2))
+    prior = problem.prior.linearised(values, np.ones(len(values), bool))[1:].T * units
+    prior = prior.T @ prior * (not (problem.loss.l1 or problem.loss.l2))
     matrix = np.stack([prior, *matrices.values()]).sum(axis=0)
     noise = prior.copy()
     findings = []
@@ -60,12 +60,12 @@ def covariance_root(
     stiffer = np.divide(values, units, out=0 * units, where=space.is_modulus & (units > 0))
 
     tolerated = np.zeros(len(values))
-    for experiment in objective.experiments:
+    for experiment in problem.experiments:
         pull = np.zeros(
             len(values)
         )  # what a specimen that is e times as stiff adds to the gradient
         for seen in (m for m in experiment.measurements if m.weight and m.label in matrices):
-            weigh, predicted = objective.weightings[seen.label], predictions[seen.label]
+            weigh, predicted = problem.weightings[seen.label], predictions[seen.label]
             if seen.is_field:
                 block, errors = blocks[seen.label], Errors(seen, predicted, weigh)
                 noise += (

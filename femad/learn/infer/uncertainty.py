@@ -25,7 +25,7 @@ from femad.learn.infer.sandwich import covariance_root
 from femad.learn.infer.verdict import Remark
 from femad.learn.problem.basis import Sampler, natural_units
 from femad.learn.problem.linearise import bases_at, blocks_at, extras_in
-from femad.learn.problem.problem import Evaluation, Objective
+from femad.learn.problem.problem import Evaluation, Problem
 from femad.learn.simulation.predict import Prediction
 from femad.models import coverage, parameters
 from femad.models.files import Spread, Stored, read_model
@@ -143,7 +143,7 @@ class Uncertainty:
 
 
 def estimate(
-    objective: Objective,
+    problem: Problem,
     best: Evaluation,
     predicted: Mapping[str, Prediction],
     ranges: Mapping[str, coverage.Range],
@@ -153,11 +153,9 @@ def estimate(
     learned: Collection[str],
 ) -> Uncertainty:
     """`learned` names the specimens whose phases were learned."""
-    space, values = objective.space, best.values
-    laws, reaches = space.laws(values), objective.reaches(best.states)
-    runs = [
-        run for run in objective.all_simulations if predicted[run.specimen.name].failure is None
-    ]
+    space, values = problem.space, best.values
+    laws, reaches = space.laws(values), problem.reaches(best.states)
+    runs = [run for run in problem.all_simulations if predicted[run.specimen.name].failure is None]
     paths = [
         {
             i: run.resized(State(*fields), True)
@@ -165,14 +163,14 @@ def estimate(
         }
         for run in runs
     ]
-    bases = bases_at(objective.but(free=space.trainable), values, runs, paths)
+    bases = bases_at(problem.but(free=space.trainable), values, runs, paths)
     shifts = {
         seen.label: shift
         for name, error in errors.items()
-        for seen, shift in zip(objective.measurements[name], error.shifts if error else ())
+        for seen, shift in zip(problem.measurements[name], error.shifts if error else ())
     }
-    moved = [boundary_shifts(objective, best, name) for name in learned]
-    blocks = blocks_at(objective, values, bases, runs, paths, [shifts, *moved])
+    moved = [boundary_shifts(problem, best, name) for name in learned]
+    blocks = blocks_at(problem, values, bases, runs, paths, [shifts, *moved])
 
     # `to_blocks` takes a change of the parameters, in their units, to the blocks' coordinates.
     units, rows = np.zeros(len(values)), []
@@ -195,7 +193,7 @@ def estimate(
         units[index] = extra._unit(predicted[owner].experiment.measurements)
     units *= space.trainable
     to_blocks = np.concatenate([*rows, np.eye(len(values))[extras_in(space, runs)]]) * units
-    root, findings = covariance_root(objective, best, blocks, to_blocks, units, repeats)
+    root, findings = covariance_root(problem, best, blocks, to_blocks, units, repeats)
 
     roots = {name: (units[:, None] * root)[space.slices[name]] for name in space.trained}
     half = Z95 * units * np.linalg.norm(root, axis=1)
@@ -227,7 +225,7 @@ def estimate(
             name, written[name], spreads[name].root, ranges[name], reaches[name]
         )
         findings, remarks = findings + said, remarks + doubts
-    for run in objective.simulations:
+    for run in problem.simulations:
         findings += advice(run.specimen, errors[run.specimen.name])
     changes = {name: error.changes for name, error in errors.items() if error}
     return Uncertainty(intervals, forces, findings, written, spreads, changes, remarks, series)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from femad._errors import FemadError
-from femad.learn.optimise.optimiser import AbstractOptimiser, Iterate, Memory, Problem
-from femad.learn.problem.problem import Batch, Evaluation, Objective
+from femad.learn.optimise.optimiser import AbstractOptimiser, Iterate, Memory
+from femad.learn.problem.problem import Batch, Evaluation, Problem
 from femad.learn.problem.reduced import EXACT
 from femad.models.parameters import Vector
 
@@ -41,10 +41,10 @@ class Adam(AbstractOptimiser):
     rtol: float = 1e-6
 
     def init(self, problem: Problem, start: Evaluation) -> Memory:
-        return _cyclic(self, len(problem._objective.batches)).init(problem, start)
+        return _cyclic(self, len(problem.batches)).init(problem, start)
 
     def step(self, problem: Problem, current: Evaluation, memory: Memory) -> Iterate:
-        return _cyclic(self, len(problem._objective.batches)).step(problem, current, memory)
+        return _cyclic(self, len(problem.batches)).step(problem, current, memory)
 
 
 @functools.cache
@@ -76,31 +76,29 @@ class Optax(AbstractOptimiser):
     each_step: bool = False
 
     def init(self, problem: Problem, start: Evaluation) -> Memory:
-        raw = _raw(problem._objective, start.values)
+        raw = _raw(problem, start.values)
         return _remember(raw, self.transformation.init(raw), 0, np.inf) | {"safe": raw}
 
     def step(self, problem: Problem, current: Evaluation, memory: Memory) -> Iterate:
-        objective, raw, safe = problem._objective, memory["raw"], memory["safe"]
+        raw, safe = memory["raw"], memory["safe"]
         state, done = _restored(self.transformation.init(raw), memory), int(memory["done"]) + 1
-        batches = [[item] for item in objective.batches] if self.each_step else [objective.batches]
+        batches = [[item] for item in problem.batches] if self.each_step else [problem.batches]
         at, losses, failed = current, {}, False
         for batch in batches:
-            if (outcome := _gradient(objective, at, raw, batch, 1 / len(batches))) is None:
+            if (outcome := _gradient(problem, at, raw, batch, 1 / len(batches))) is None:
                 raw, failed = safe, True
                 continue
             at, gradient = outcome
             for name, loss in at.losses.items():
                 losses[name] = losses.get(name, 0.0) + loss
             change, state = _update(self.transformation, gradient, state, raw)
-            safe, raw = raw, _within_bounds(objective, raw + np.asarray(change))
+            safe, raw = raw, _within_bounds(problem, raw + np.asarray(change))
         loss = np.nan if failed else sum(losses.values())
         converged = bool(abs(loss - float(memory["loss"])) < self.rtol * loss)
         # The states lag an update behind, as in the paper, until the last epoch.
-        at = Evaluation(_values(objective, raw)[0], at.states, current.losses if failed else losses)
+        at = Evaluation(_values(problem, raw)[0], at.states, current.losses if failed else losses)
         if converged or done >= self.epochs:
-            at = _solved(objective, at, raw) or objective.evaluate(
-                _values(objective, safe)[0], at.states
-            )
+            at = _solved(problem, at, raw) or problem.evaluate(_values(problem, safe)[0], at.states)
         memory = _remember(raw, state, done, loss) | {"safe": safe}
         return Iterate(at, memory, converged, done >= self.epochs)
 
@@ -117,20 +115,20 @@ class LBFGS(AbstractOptimiser):
     rtol: float = 1e-6
 
     def init(self, problem: Problem, start: Evaluation) -> Memory:
-        objective, raw = problem._objective, _raw(problem._objective, start.values)
-        first, gradient = _gradient(objective, start, raw) or (start, np.nan * raw)
+        raw = _raw(problem, start.values)
+        first, gradient = _gradient(problem, start, raw) or (start, np.nan * raw)
         return _remember(raw, _curvature().init(raw), 0, first.loss) | {"gradient": gradient}
 
     def step(self, problem: Problem, current: Evaluation, memory: Memory) -> Iterate:
-        objective, done = problem._objective, int(memory["done"]) + 1
-        accepted = self._line_search(objective, current, memory)
+        done = int(memory["done"]) + 1
+        accepted = self._line_search(problem, current, memory)
         if not (accepted.converged or accepted.stopped):
             return accepted._replace(stopped=done >= self.max_iterations)
         # A softplus is flat near zero, so a small weight can look settled and yet want to grow.
-        at, raw, space = accepted.evaluation, accepted.memory["raw"], objective.space
+        at, raw, space = accepted.evaluation, accepted.memory["raw"], problem.space
         wanted = space.is_weight & ~space.is_signed & (accepted.memory["gradient"] < 0)
-        raised = np.where(wanted, np.maximum(raw, _raw(objective, at.values * ~wanted)), raw)
-        trial = _gradient(objective, at, raised) if (raised != raw).any() else None
+        raised = np.where(wanted, np.maximum(raw, _raw(problem, at.values * ~wanted)), raw)
+        trial = _gradient(problem, at, raised) if (raised != raw).any() else None
         if trial is None or not trial[0].loss < (1 - self.rtol) * at.loss:
             return accepted
         memory = _remember(raised, _curvature().init(raw), done, trial[0].loss)
@@ -138,9 +136,9 @@ class LBFGS(AbstractOptimiser):
             trial[0], memory | {"gradient": trial[1]}, False, done >= self.max_iterations
         )
 
-    def _line_search(self, objective: Objective, current: Evaluation, memory: Memory) -> Iterate:
+    def _line_search(self, problem: Problem, current: Evaluation, memory: Memory) -> Iterate:
         raw, loss, gradient = memory["raw"], float(memory["loss"]), memory["gradient"]
-        is_held = (_within_bounds(objective, raw - np.sign(gradient)) == raw) & (gradient != 0)
+        is_held = (_within_bounds(problem, raw - np.sign(gradient)) == raw) & (gradient != 0)
         gradient, state = np.where(is_held, 0, gradient), _restored(_curvature().init(raw), memory)
         direction, state = _update(_curvature(), gradient, state, raw)
         direction = np.where(is_held, 0.0, -np.asarray(direction))
@@ -149,14 +147,14 @@ class LBFGS(AbstractOptimiser):
         direction /= max(1.0, np.abs(direction).max())
         slope = direction @ gradient
         for length in 0.5 ** np.arange(_HALVINGS if np.isfinite(slope) else 0):
-            moved = _within_bounds(objective, raw + length * direction)
-            trial = _gradient(objective, current, moved)
+            moved = _within_bounds(problem, raw + length * direction)
+            trial = _gradient(problem, current, moved)
             if trial and (reached := trial[0]).loss <= loss + _ARMIJO * length * slope:
                 memory = _remember(moved, state, int(memory["done"]) + 1, reached.loss)
                 converged = bool(loss - reached.loss <= self.rtol * reached.loss)
                 return Iterate(reached, memory | {"gradient": trial[1]}, converged)
         # A line search that finds nothing proves a minimum only if the slope is flat.
-        flat = _FLAT * self.rtol * loss + EXACT * objective.size
+        flat = _FLAT * self.rtol * loss + EXACT * problem.size
         return Iterate(current, memory, bool(-slope <= flat), stopped=True)
 
 
@@ -172,32 +170,32 @@ def _update(transformation: "optax.GradientTransformation", *arguments: Any) -> 
     return transformation.update(*arguments)
 
 
-def _raw(objective: Objective, values: Vector) -> Vector:
+def _raw(problem: Problem, values: Vector) -> Vector:
     """Weights with no constraint. As in the paper, a softplus keeps each sign."""
-    space = objective.space
+    space = problem.space
     largest = (
         np.abs(values * space.is_modulus).max() or np.abs(space.start * space.is_modulus).max()
     )
     seed = _SEED * np.where(space.is_modulus, largest or 1.0, 1.0)
-    return _inverse(objective, np.where((values == 0) & ~space.is_signed, seed, values))
+    return _inverse(problem, np.where((values == 0) & ~space.is_signed, seed, values))
 
 
-def _inverse(objective: Objective, values: Vector) -> Vector:
+def _inverse(problem: Problem, values: Vector) -> Vector:
     with np.errstate(divide="ignore"):
         raw = np.abs(values) + np.log(-np.expm1(-np.abs(values)))
-    return np.where(objective.space.is_signed, values, raw)
+    return np.where(problem.space.is_signed, values, raw)
 
 
-def _within_bounds(objective: Objective, raw: Vector) -> Vector:
-    space = objective.space
+def _within_bounds(problem: Problem, raw: Vector) -> Vector:
+    space = problem.space
     return np.clip(
-        raw, *np.sort([_inverse(objective, space.lower), _inverse(objective, space.upper)], 0)
+        raw, *np.sort([_inverse(problem, space.lower), _inverse(problem, space.upper)], 0)
     )
 
 
-def _values(objective: Objective, raw: Vector) -> tuple[Vector, Vector]:
+def _values(problem: Problem, raw: Vector) -> tuple[Vector, Vector]:
     """The parameters, and the slope of each by its raw weight."""
-    space = objective.space
+    space = problem.space
     values, slopes = jax.device_get(_softplus(raw, space.is_signed, space.sign))
     return space.allowed(values), slopes
 
@@ -211,22 +209,20 @@ def _softplus(raw: Any, is_signed: Any, sign: Any) -> Any:
 
 
 def _gradient(
-    objective: Objective, near: Evaluation, raw: Vector, batch: Batch = (), share: float = 1.0
+    problem: Problem, near: Evaluation, raw: Vector, batch: Batch = (), share: float = 1.0
 ) -> tuple[Evaluation, Vector] | None:
     """Of a batch with this share of the prior, or of the whole loss. None if a solve fails."""
-    values, slopes = _values(objective, raw)
+    values, slopes = _values(problem, raw)
     try:
-        reached, gradient = objective.gradient(
-            values, near.states, batch or objective.batches, share
-        )
+        reached, gradient = problem.gradient(values, near.states, batch or problem.batches, share)
     except FemadError:
         return None
     return (reached, gradient * slopes) if np.isfinite(gradient @ gradient) else None
 
 
-def _solved(objective: Objective, near: Evaluation, raw: Vector) -> Evaluation | None:
+def _solved(problem: Problem, near: Evaluation, raw: Vector) -> Evaluation | None:
     try:
-        solved = objective.evaluate(_values(objective, raw)[0], near.states)
+        solved = problem.evaluate(_values(problem, raw)[0], near)
     except FemadError:
         return None
     return solved if np.isfinite(solved.loss) else None

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from femad._errors import InputError, SolveError
-from femad.learn.optimise.optimiser import AbstractOptimiser, Iterate, Memory, Problem
+from femad.learn.optimise.optimiser import AbstractOptimiser, Iterate, Memory
 from femad.learn.optimise.scaling import with_best_scale
-from femad.learn.problem.problem import Evaluation
+from femad.learn.problem.problem import Evaluation, Problem
 from femad.learn.problem.reduced import EXACT, ReducedModel
 from femad.models.parameters import Vector
 
@@ -41,25 +41,25 @@ class LevenbergMarquardt(AbstractOptimiser):
     _is_rough: bool = eqx.field(default=False, kw_only=True, repr=False)
 
     def init(self, problem: Problem, start: Evaluation) -> Memory:
-        if np.count_nonzero(problem.free & problem._objective.space.is_extra) > _MOST_EXTRAS:
+        if np.count_nonzero(problem.free & problem.space.is_extra) > _MOST_EXTRAS:
             raise InputError("So many extras need adjoint gradients. Pass optimiser=femad.LBFGS().")
         return {"damping": np.array(_FIRST_DAMPING), "done": np.array(0)}
 
     def step(self, problem: Problem, current: Evaluation, memory: Memory) -> Iterate:
-        objective, damping, done = problem._objective, float(memory["damping"]), int(memory["done"])
+        damping, done = float(memory["damping"]), int(memory["done"])
         if done >= self.max_iterations:
             return Iterate(current, memory, False, True)
         best, converged, stuck = current, False, False
-        small = flat = self.rtol * current.loss + EXACT * objective.size
+        small = flat = self.rtol * current.loss + EXACT * problem.size
         slight = _WORTH_A_SOLVE * small
         if self._is_rough:  # the search for terms adds the same floor to the loss
-            small += self.rtol * objective.floor(objective.errors(current)) * objective.size
+            small += self.rtol * problem.floor(problem.errors(current)) * problem.size
             slight = max(small, _FORESEEN * current.loss)
-        slight *= bool(objective.simulations)  # on curves alone, a step costs no solve
+        slight *= bool(problem.simulations)  # on curves alone, a step costs no solve
         with suppress(SolveError):  # a user's solver may fail in its finite differences
             # Where the basis leaves out a slope that matters, a finer one gets its turn.
             for fine in (False, True):
-                model = ReducedModel.of(objective, best, fine)
+                model = ReducedModel.of(problem, best, fine)
                 guess = _guess(model, damping) if done < _GUESSES and not fine else best.values
                 best, damping, converged = _trust_region_step(model, guess, damping, small, slight)
                 stuck = best is current
@@ -86,17 +86,17 @@ def _trust_region_step(
 
     A step that promises less than `slight` isn't taken.
     """
-    objective, current, first_damping, failed = model.objective, model.at, damping, False
+    problem, current, first_damping, failed = model.problem, model.at, damping, False
     while damping < _MOST_DAMPING:
-        trial, guess = model.minimise(guess, objective.free, damping)[0], current.values
-        trial = model.with_matrix(trial) if objective.simulations else trial
+        trial, guess = model.minimise(guess, problem.free, damping)[0], current.values
+        trial = model.with_matrix(trial) if problem.simulations else trial
         if model.largest_change(trial) > _LARGEST_CHANGE:
             damping *= np.sqrt(_FACTOR)
             continue
         if 0 <= (predicted := current.loss - model.loss(trial)) < slight and not failed:
             return current, damping, True
         try:
-            reached = with_best_scale(objective, objective.evaluate(trial, current.states, True))
+            reached = with_best_scale(problem, problem.solve(trial, current.states, True))
         except SolveError:
             damping, failed = _FACTOR**2 * damping, True
             continue
@@ -115,19 +115,17 @@ def _trust_region_step(
 
 def _guess(model: ReducedModel, damping: float) -> Vector:
     """A network's minima are many, so the model is also minimised from fresh starts."""
-    objective, values = model.objective, model.values
+    problem, values = model.problem, model.values
     fresh = (
-        objective.space.restarted(values, model.reaches, steepness) for steepness in _STEEPNESSES
+        problem.space.restarted(values, model.reaches, steepness) for steepness in _STEEPNESSES
     )
     starts = {
         start.tobytes(): start
-        for start in (values, *(np.where(objective.free, start, values) for start in fresh))
+        for start in (values, *(np.where(problem.free, start, values) for start in fresh))
     }
     if len(starts) == 1:
         return values
-    minima = [
-        model.thinned.minimise(start, objective.free, damping)[0] for start in starts.values()
-    ]
+    minima = [model.thinned.minimise(start, problem.free, damping)[0] for start in starts.values()]
     return min(
         values, *minima, key=lambda minimum: np.nan_to_num(model.loss(minimum, damping), nan=np.inf)
     )

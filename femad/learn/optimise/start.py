@@ -15,11 +15,11 @@ from femad.fem.step import State
 from femad.learn.experiments.lists import specimens_in
 from femad.learn.experiments.specimen import Specimen
 from femad.learn.optimise.levenberg import LevenbergMarquardt
-from femad.learn.optimise.optimiser import Iterate, Problem
+from femad.learn.optimise.optimiser import Iterate
 from femad.learn.optimise.scaling import scaled, stiffness_ratio
 from femad.learn.optimise.virtual_work import VirtualWork
 from femad.learn.problem.least_squares import minimise
-from femad.learn.problem.problem import PRIOR, Evaluation, Objective
+from femad.learn.problem.problem import PRIOR, Evaluation, Problem
 from femad.learn.problem.reduced import ReducedModel
 from femad.learn.pure.space import Space
 from femad.learn.simulation.simulation import Path
@@ -40,61 +40,60 @@ _WORTH_REHEARSING = 5000  # cells times steps; fewer are solved in less time tha
 _REHEARSAL = LevenbergMarquardt(rtol=0.1, _is_rough=True)
 
 
-def starting_guess(objective: Objective, rescale: bool, rehearse: bool = False) -> Evaluation:
+def starting_guess(problem: Problem, rescale: bool, rehearse: bool = False) -> Evaluation:
     """`rehearse` trains large specimens on a few of their load steps first."""
     if not rescale:
-        return _aimed(objective, _finite(_solvable(objective, objective.space.start, 0)))
+        return _aimed(problem, _finite(_solvable(problem, problem.space.start, 0)))
     filmed = None
     with suppress(FemadError):
-        filmed = _from_the_film(objective)
-    if rehearse and (few := _few_steps(objective)) is not None:
+        filmed = _from_the_film(problem)
+    if rehearse and (few := _few_steps(problem)) is not None:
         with suppress(FemadError):
-            at = _first_guess(objective, few, filmed)
+            at = _first_guess(problem, few, filmed)
             if filmed is not None and at.values is filmed:
-                few = few.but(free=_in_use(objective.space, filmed))
+                few = few.but(free=_in_use(problem.space, filmed))
             at = _trained(few, at, _REHEARSAL)
-            at = objective.evaluate(at.values, _between(objective, at.states), is_trial=True)
-            if not is_useless(objective, at):
+            at = problem.solve(at.values, _between(problem, at), is_trial=True)
+            if not is_useless(problem, at):
                 return at
-    return _first_guess(objective, objective, filmed)
+    return _first_guess(problem, problem, filmed)
 
 
-def _first_guess(whole: Objective, objective: Objective, filmed: Vector | None) -> Evaluation:
-    """For `objective`, which may hold only some load steps of the `whole`."""
+def _first_guess(whole: Problem, problem: Problem, filmed: Vector | None) -> Evaluation:
+    """For `problem`, which may hold only some load steps of the `whole`."""
     with suppress(FemadError):
-        if filmed is not None and not is_useless(objective, at := objective.evaluate(filmed)):
+        if filmed is not None and not is_useless(problem, at := problem.evaluate(filmed)):
             return at
     if (early := _homogeneous(whole) or _early_part(whole)) is not None:
         with suppress(FemadError):
             at = _trained(early, _aimed(early, _tame(early, early.space.start)), _ROUGHLY)
             if early.simulations:
-                return _tame(objective, at.values)
+                return _tame(problem, at.values)
             firm = ReducedModel(early, at).with_matrix(at.values, _FIRM)
-            return _finite(_solvable(objective, firm, _DECADES))
-    return _aimed(objective, _tame(objective, objective.space.start))
+            return _finite(_solvable(problem, firm, _DECADES))
+    return _aimed(problem, _tame(problem, problem.space.start))
 
 
-def _trained(objective: Objective, at: Evaluation, optimiser: LevenbergMarquardt) -> Evaluation:
-    problem = Problem._of(objective)
+def _trained(problem: Problem, at: Evaluation, optimiser: LevenbergMarquardt) -> Evaluation:
     iterate = Iterate(at, optimiser.init(problem, at), False)
     while not (iterate.converged or iterate.stopped):
         iterate = optimiser.step(problem, iterate.evaluation, iterate.memory)
     return iterate.evaluation
 
 
-def is_useless(objective: Objective, at: Evaluation) -> bool:
+def is_useless(problem: Problem, at: Evaluation) -> bool:
     """Whether the laws fit worse than no law at all."""
-    return not at.loss - at.losses.get(PRIOR, 0.0) < objective.size
+    return not at.loss - at.losses.get(PRIOR, 0.0) < problem.size
 
 
-def _solvable(objective: Objective, values: Vector, stiffenings: int) -> Evaluation:
+def _solvable(problem: Problem, values: Vector, stiffenings: int) -> Evaluation:
     """A dead load needs a law that can carry it."""
     try:
-        return objective.evaluate(values)
+        return problem.evaluate(values)
     except SolveError as error:
-        if not stiffenings or not any(run.specimen.is_loaded for run in objective.simulations):
+        if not stiffenings or not any(run.specimen.is_loaded for run in problem.simulations):
             raise SolveError(f"The starting law can't be solved. {error}") from None
-    return _solvable(objective, objective.space.scaled(values, 10.0), stiffenings - 1)
+    return _solvable(problem, problem.space.scaled(values, 10.0), stiffenings - 1)
 
 
 def _finite(at: Evaluation) -> Evaluation:
@@ -105,37 +104,37 @@ def _finite(at: Evaluation) -> Evaluation:
     return at
 
 
-def _matched(objective: Objective, values: Vector) -> Evaluation:
-    first, space = _solvable(objective, values, _DECADES), objective.space
+def _matched(problem: Problem, values: Vector) -> Evaluation:
+    first, space = _solvable(problem, values, _DECADES), problem.space
     if (space.is_modulus & space.free).any():
         with suppress(SolveError):
-            first = scaled(objective, first, stiffness_ratio(objective, first))
+            first = scaled(problem, first, stiffness_ratio(problem, first))
             # Where nothing is in proportion to the stiffness, as in a tube, it is sought by trial.
-            degrees = [seen.degree for group in objective.measurements.values() for seen in group]
+            degrees = [seen.degree for group in problem.measurements.values() for seen in group]
             for factor in () if any(degrees) else (1 / 2, 2.0):
-                while (other := scaled(objective, first, factor)).loss < 0.99 * first.loss:
+                while (other := scaled(problem, first, factor)).loss < 0.99 * first.loss:
                     first = other
     return first
 
 
-def _tame(objective: Objective, values: Vector) -> Evaluation:
+def _tame(problem: Problem, values: Vector) -> Evaluation:
     """A law that locks or explodes within a curve gets the nearest shape that doesn't."""
 
     def stiffening(values: Vector) -> float:
-        stresses = objective.of_curves(values, np.zeros(len(values), bool))
-        moduli = np.abs(values[objective.space.is_modulus]).sum() or 1.0
+        stresses = problem.of_curves(values, np.zeros(len(values), bool))
+        moduli = np.abs(values[problem.space.is_modulus]).sum() or 1.0
         return np.nan_to_num(np.abs(stresses).max(initial=0.0) / moduli, nan=np.inf)
 
-    for group in _other_shapes(objective, values) if stiffening(values) > _OVERFLOW else ():
+    for group in _other_shapes(problem, values) if stiffening(values) > _OVERFLOW else ():
         if options := [shape for shape in group if stiffening(shape) < _TAME]:
             values = options[0]
             break
-    return _finite(_matched(objective, values))
+    return _finite(_matched(problem, values))
 
 
-def _other_shapes(objective: Objective, values: Vector) -> Iterator[list[Vector]]:
+def _other_shapes(problem: Problem, values: Vector) -> Iterator[list[Vector]]:
     """Each field of shapes ten times smaller and larger, then a hundred times, and so on."""
-    space = objective.space
+    space = problem.space
     fields = np.array([re.sub(r"\[\d+\]", "", " ".join(name)) for name in space.names])
     shapes = space.free & ~space.is_weight & ~space.is_extra
     masks = [*(fields == name for name in dict.fromkeys(fields[shapes])), shapes]
@@ -144,19 +143,19 @@ def _other_shapes(objective: Objective, values: Vector) -> Iterator[list[Vector]
         yield [space.allowed(values * 10.0 ** (power * mask)) for mask, power in pairs]
 
 
-def _aimed(objective: Objective, first: Evaluation) -> Evaluation:
+def _aimed(problem: Problem, first: Evaluation) -> Evaluation:
     """A fibre that starts across the true one gets no weight, and then feels no pull to turn."""
-    space = objective.space
+    space = problem.space
     turned = _turned(space, first.values, _TURNS)
 
     def promise(option: Evaluation) -> float:
-        model = ReducedModel(objective, option, last_only=True).thinned
+        model = ReducedModel(problem, option, last_only=True).thinned
         return model.minimise(option.values, space.free, 1e-5)[1]
 
     with suppress(SolveError):
         if turned:
             options = [] if np.array_equal(turned[0], first.values) else [first]
-            plain = objective.evaluate(turned[0], first.states) if options else first
+            plain = problem.evaluate(turned[0], first) if options else first
             options += [plain._replace(values=start) for start in turned]
             return min(options, key=promise)
     return first
@@ -170,17 +169,17 @@ def _turned(space: Space, values: Vector, count: int) -> list[Vector]:
     return [space.allowed(bare + k * turn) for k in range(count * bool(headings))]
 
 
-def _from_the_film(objective: Objective) -> Vector | None:
+def _from_the_film(problem: Problem) -> Vector | None:
     """The laws that balance the measured displacements best, unless noise hides the imbalance."""
-    space = objective.space
-    possible = [VirtualWork.of(run.specimen, space) for run in objective.simulations]
+    space = problem.space
+    possible = [VirtualWork.of(run.specimen, space) for run in problem.simulations]
     works = [work for work in possible if work is not None]
     reaches = {name: reach for work in works for name, reach in work.reaches.items()}
     if not works or set(space.trained) - reaches.keys() or space.is_extra.any():
         return None
 
     def imbalance(values: Vector, wanted: Mask) -> np.ndarray:
-        return np.hstack([each(values, wanted) for each in (*works, objective.without_solves)])
+        return np.hstack([each(values, wanted) for each in (*works, problem.without_solves)])
 
     def balanced(values: Vector, free: Mask) -> tuple[Vector, float]:
         return minimise(imbalance, space, values, free, floor=0.0, steps=_STEPS, rtol=_ROUGH_GAIN)
@@ -211,47 +210,47 @@ def _in_use(space: Space, values: Vector) -> Mask:
     return space.free_with(slot for slot in space.slots if values[slot.weight])
 
 
-def _homogeneous(objective: Objective) -> Objective | None:
+def _homogeneous(problem: Problem) -> Problem | None:
     """Under a pressure, a wrong law swells a tube without end, or hardly at all. A formula for
     thin walls needs no solve, and comes close."""
     rough = {
         specimen.name: specimen._rough
-        for specimen in specimens_in(objective.experiments)
+        for specimen in specimens_in(problem.experiments)
         if specimen._rough
     }
     if not rough:
         return None
-    experiments = [rough.get(experiment.name, experiment) for experiment in objective.experiments]
-    return Objective.of(objective.loss, objective.space, experiments, objective.solver)
+    experiments = [rough.get(experiment.name, experiment) for experiment in problem.experiments]
+    return Problem.of(problem.loss, problem.space, experiments, problem.solver)
 
 
-def _early_part(objective: Objective) -> Objective | None:
+def _early_part(problem: Problem) -> Problem | None:
     """The first load steps, for laws whose volume is trained.
 
     A solid that a test swells by half is unstable under most laws but the true one, and its
     sensitivities then point nowhere. At small strain every law is stable.
     """
-    space, runs = objective.space, objective.simulations
+    space, runs = problem.space, problem.simulations
     if (
         not any(trains_volume(space.templates[name]) for name in space.trained)
         or any(run.intervals is not None for run in runs)
         or all(run.specimen.steps == 1 for run in runs)
     ):
         return None
-    return _at_steps(objective, lambda specimen: np.arange(-(-specimen.steps // _EARLY)))
+    return _at_steps(problem, lambda specimen: np.arange(-(-specimen.steps // _EARLY)))
 
 
-def _few_steps(objective: Objective) -> Objective | None:
+def _few_steps(problem: Problem) -> Problem | None:
     """A filmed field at a few steps tells nearly as much of an elastic law as at all of them."""
-    runs = objective.simulations
+    runs = problem.simulations
     if (
         sum(run.specimen.steps * len(run.mesh.cells) for run in runs) < _WORTH_REHEARSING
-        or objective.space.is_extra.any()
+        or problem.space.is_extra.any()
         or any(run.intervals is not None or run.specimen.steps < 2 * _FEW for run in runs)
         or not all(any(seen.is_field for seen in run.specimen.measurements) for run in runs)
     ):
         return None
-    return _at_steps(objective, _spread)
+    return _at_steps(problem, _spread)
 
 
 def _spread(specimen: Specimen) -> Int[np.ndarray, " few"]:
@@ -266,10 +265,10 @@ def _sizes(specimen: Specimen) -> Float[np.ndarray, " steps"]:
     return sizes / (sizes.max() or 1.0)
 
 
-def _between(objective: Objective, known: Sequence[Path]) -> list[Path]:
+def _between(problem: Problem, known: Sequence[Path]) -> list[Path]:
     """A guess at every step, from rest and the states at the few steps."""
     paths = []
-    for run, path in zip(objective.simulations, known):
+    for run, path in zip(problem.simulations, known):
         steps, states = np.append(-1, _spread(run.specimen)), [run.rest, *path.values()]
         shares = [np.interp(range(run.specimen.steps), steps, row) for row in np.eye(len(steps))]
         fields = (np.tensordot(shares, np.stack(field), (0, 0)) for field in zip(*states))
@@ -277,10 +276,10 @@ def _between(objective: Objective, known: Sequence[Path]) -> list[Path]:
     return paths
 
 
-def _at_steps(objective: Objective, pick: Callable[[Specimen], np.ndarray]) -> Objective | None:
+def _at_steps(problem: Problem, pick: Callable[[Specimen], np.ndarray]) -> Problem | None:
     """With only these load steps of each specimen, unless nothing was measured there."""
     fewer = {}
-    for specimen in specimens_in(objective.experiments):
+    for specimen in specimens_in(problem.experiments):
         steps = pick(specimen)
         observations = [
             replaced(seen, measured=seen.measured[steps]) for seen in specimen.observations
@@ -290,7 +289,7 @@ def _at_steps(objective: Objective, pick: Callable[[Specimen], np.ndarray]) -> O
         fewer[specimen.name] = replaced(
             specimen, bc=at_step(specimen.bc, steps), observations=observations, time=None
         )
-    experiments = [fewer.get(experiment.name, experiment) for experiment in objective.experiments]
+    experiments = [fewer.get(experiment.name, experiment) for experiment in problem.experiments]
     # With the specimens that only test, the meshes are padded as before, and share their traces.
-    experiments += [r.specimen for r in objective.all_simulations if r not in objective.simulations]
-    return Objective.of(objective.loss, objective.space, experiments, objective.solver)
+    experiments += [r.specimen for r in problem.all_simulations if r not in problem.simulations]
+    return Problem.of(problem.loss, problem.space, experiments, problem.solver)

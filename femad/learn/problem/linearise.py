@@ -12,7 +12,7 @@ from femad.learn.experiments.surface import patches
 from femad.learn.homogeneous.stresses import Samples
 from femad.learn.problem import samples
 from femad.learn.problem.basis import FAINTEST, Basis, Sampler, basis
-from femad.learn.problem.problem import Objective
+from femad.learn.problem.problem import Problem
 from femad.learn.pure.space import Space
 from femad.learn.simulation import workers
 from femad.learn.simulation.door import is_thread_safe, solve_all
@@ -41,21 +41,21 @@ class Block(NamedTuple):
 
 
 def bases_at(
-    objective: Objective,
+    problem: Problem,
     values: Vector,
     runs: Sequence[Simulation],
     paths: Sequence[Path],
     fine: bool = False,
 ) -> dict[str, Basis]:
     """`fine` takes more samples and fainter directions."""
-    space, pools, bases = objective.space, samples.pools(runs, paths), {}
+    space, pools, bases = problem.space, samples.pools(runs, paths), {}
     for name in (name for name in space.trained if name in pools):
         law, span = space.templates[name], space.slices[name]
         if has_history(law):
             sampled = samples.in_time(name, runs, paths)
         else:
             sampled = Samples.timeless(samples.typical(pools[name], samples.SAMPLES * _FINER**fine))
-        if (free := objective.free[span]).any():
+        if (free := problem.free[span]).any():
             faintest = FAINTEST / _FINER ** (3 * fine)
             bases[name] = basis(Sampler(law, sampled, True), values[span], free, faintest)
     return bases
@@ -66,7 +66,7 @@ def extras_in(space: Space, runs: Sequence[Simulation]) -> list[int]:
 
 
 def blocks_at(
-    objective: Objective,
+    problem: Problem,
     values: Vector,
     bases: dict[str, Basis],
     runs: Sequence[Simulation],
@@ -78,7 +78,7 @@ def blocks_at(
 
     `last_only` takes just the last of each specimen's independent steps.
     """
-    space, extras = objective.space, extras_in(objective.space, runs)
+    space, extras = problem.space, extras_in(problem.space, runs)
     if not bases and not extras:
         return {}
     laws, tangents = space.laws(values), _tangents(space, bases)
@@ -92,14 +92,14 @@ def blocks_at(
 
     def block(index: int, column: int, step: int, plain: np.ndarray, changes: np.ndarray) -> Block:
         name, seen = runs[index].specimen.name, measurements[index][column]
-        predicted, factors, by_extras = objective.adjusted(values, name, seen, plain)
+        predicted, factors, by_extras = problem.adjusted(values, name, seen, plain)
         slopes, rest = np.split(changes.reshape(-1, plain.size) * factors.ravel(), [len(strengths)])
         of_extras = np.zeros((len(extras), plain.size))
         for extra, row in zip(space.extras_of(name), by_extras):
             moved = solves[index][extra][step][column] if extra in solves[index] else plain
             of_extras[extras.index(extra)] = row + np.ravel(factors * (moved - plain)) / _DIFFERENCE
         slopes = np.concatenate([slopes / strengths, of_extras])
-        weigh = (objective.weightings.get(seen.label) or objective.loss._weighting(seen)).at(step)
+        weigh = (problem.weightings.get(seen.label) or problem.loss._weighting(seen)).at(step)
         residual, scale = np.ravel(weigh(predicted)), np.ravel(weigh.slope(predicted))
         jacobian = slopes * scale
         return Block(

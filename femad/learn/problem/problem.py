@@ -84,7 +84,7 @@ class _PriorOfVector:
 
 
 @dataclasses.dataclass(frozen=True)
-class Objective:
+class Problem:
     loss: Loss
     space: Space
     free: Mask
@@ -101,7 +101,7 @@ class Objective:
         space: Space,
         experiments: Sequence[Experiment],
         solver: AbstractForwardSolver,
-    ) -> "Objective":
+    ) -> "Problem":
         training = [experiment for experiment in experiments if experiment.role == "train"]
         runs = simulations(specimens_in(experiments), space.templates, solver)
         weightings = {
@@ -110,7 +110,7 @@ class Objective:
         trained = [run for run in runs if run.specimen.role == "train"]
         return cls(loss, space, space.free, training, trained, runs, weightings, solver)
 
-    def but(self, **fields: object) -> "Objective":
+    def but(self, **fields: object) -> "Problem":
         """With some other fields. What was compiled is shared."""
         other = replaced(self, **fields)
         for cached in ("thinned", "_curve_rows", "_curve_weighting"):
@@ -128,7 +128,10 @@ class Objective:
         parts = (self.weightings[m.label].scale * (m.measured - m.origin) for m in every)
         return sum(float(np.nansum(part**2)) for part in parts) / 2
 
-    def evaluate(
+    def evaluate(self, values: Vector, near: Evaluation | None = None) -> Evaluation:
+        return self.solve(values, None if near is None else near.states)
+
+    def solve(
         self, values: Vector, guesses: Sequence[Path] | None = None, is_trial: bool = False
     ) -> Evaluation:
         """Solve every specimen, and raise a `SolveError` if a step fails."""
@@ -158,7 +161,7 @@ class Objective:
         return np.array_equal(getattr(at.states, "values", ()), at.values)
 
     def solved(self, at: Evaluation) -> Evaluation:
-        return (self.judged if self.is_solved(at) else self.evaluate)(at.values, at.states)
+        return (self.judged if self.is_solved(at) else self.solve)(at.values, at.states)
 
     def simulations_at(self, values: Vector) -> list[Simulation]:
         extras = self.space.extras(values)
@@ -176,7 +179,7 @@ class Objective:
             predicted |= zip(labels, map(np.stack, zip(*map(run.observe, path.values()))))
         return predicted
 
-    def recalibrated(self, at: Evaluation) -> "Objective":
+    def recalibrated(self, at: Evaluation) -> "Problem":
         """With the knees of a robust loss set by these residuals."""
         predicted = self.predictions(at.values, at.states)
         every = (seen for group in self.measurements.values() for seen in group)
@@ -313,7 +316,7 @@ class Objective:
         return Evaluation(values, states, losses), gradient * self.free
 
     @cached_property
-    def thinned(self) -> "Objective":
+    def thinned(self) -> "Problem":
         """With fewer points of long curves, for searches that evaluate thousands of laws."""
         curves, weightings = {}, dict(self.weightings)
         for material, (tests, _) in self._tables.items():

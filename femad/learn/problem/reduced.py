@@ -15,7 +15,7 @@ from jaxtyping import Float
 from femad._errors import SolveError
 from femad.learn.problem import least_squares
 from femad.learn.problem.linearise import bases_at, blocks_at, extras_in
-from femad.learn.problem.problem import Evaluation, Objective
+from femad.learn.problem.problem import Evaluation, Problem
 from femad.learn.problem.samples import PROBES, energies
 from femad.learn.pure.space import rows_for
 from femad.models.law import Reach
@@ -33,14 +33,14 @@ class ReducedModel:
     """The specimens' loss is about `floor + |offset + root c|^2 / 2`, for the change `c`."""
 
     def __init__(
-        self, objective: Objective, at: Evaluation, fine: bool = False, last_only: bool = False
+        self, problem: Problem, at: Evaluation, fine: bool = False, last_only: bool = False
     ):
-        self.objective, self.at, self.values = objective, at, at.values
-        runs, self.size = objective.simulations, objective.size
-        self.bases = bases_at(objective, at.values, runs, at.states, fine)
-        self.extras = extras_in(objective.space, runs)
+        self.problem, self.at, self.values = problem, at, at.values
+        runs, self.size = problem.simulations, problem.size
+        self.bases = bases_at(problem, at.values, runs, at.states, fine)
+        self.extras = extras_in(problem.space, runs)
         self.blocks = blocks_at(
-            objective, at.values, self.bases, runs, at.states, last_only=last_only
+            problem, at.values, self.bases, runs, at.states, last_only=last_only
         )
         blocks = list(self.blocks.values())
         self.offset, root, self.floor = np.zeros(0), np.zeros((0, 0)), 0.0
@@ -53,7 +53,7 @@ class ReducedModel:
             roots = np.sqrt(np.maximum(curvatures, _ROUND_OFF * curvatures.max()))
             self.offset, root = gradient @ axes / roots, (axes * roots).T
         self._no_slopes = np.zeros(len(at.values), bool)
-        (residual,) = objective.without_solves(at.values, self._no_slopes)
+        (residual,) = problem.without_solves(at.values, self._no_slopes)
         self.floor = max(at.loss - float(residual @ residual + self.offset @ self.offset) / 2, 0.0)
         ends = np.cumsum([len(basis.strengths) for basis in self.bases.values()], dtype=int)
         *roots, self.by_extras = np.split(root, ends, axis=1)
@@ -61,23 +61,23 @@ class ReducedModel:
         self.stiffness = {name: np.linalg.norm(part, 2) for name, part in self.roots.items()}
 
     @classmethod
-    def of(cls, objective: Objective, at: Evaluation, fine: bool = False) -> "ReducedModel":
-        """The objective keeps the last coarse one, so that the search for terms needs no solve."""
+    def of(cls, problem: Problem, at: Evaluation, fine: bool = False) -> "ReducedModel":
+        """The problem keeps the last coarse one, so that the search for terms needs no solve."""
         if fine:
-            return cls(objective, at, fine)
-        last = vars(objective).get("_reduced")
-        if not (last and last.objective is objective and np.array_equal(last.values, at.values)):
-            last = vars(objective)["_reduced"] = cls(objective, at)
+            return cls(problem, at, fine)
+        last = vars(problem).get("_reduced")
+        if not (last and last.problem is problem and np.array_equal(last.values, at.values)):
+            last = vars(problem)["_reduced"] = cls(problem, at)
         return last
 
     @cached_property
     def reaches(self) -> dict[str, Reach]:
-        return self.objective.reaches(self.at.states)
+        return self.problem.reaches(self.at.states)
 
     @cached_property
     def thinned(self) -> "ReducedModel":
         other = copy.copy(self)
-        other.objective = self.objective.thinned
+        other.problem = self.problem.thinned
         return other
 
     def with_matrix(self, values: Vector, least: float = 0.0) -> Vector:
@@ -85,7 +85,7 @@ class ReducedModel:
 
         Or that term gets at `least` this share of the stiffness at the data's strains.
         """
-        space = self.objective.space
+        space = self.problem.space
         for name in space.needs_matrix:
             weights = [s.weight for s in space.slots if s.material == name and s.term.is_matrix]
             if least or not values[weights].any():
@@ -100,10 +100,10 @@ class ReducedModel:
         self, values: Vector, free: Mask, damping: float, *, steps: int = 0, rtol: float = 1e-4
     ) -> tuple[Vector, float]:
         """`damping` is what a change of stress costs, relative to the change that shows most."""
-        steps = steps or (_STEPS_WITH_SPECIMENS if self.objective.simulations else _STEPS)
+        steps = steps or (_STEPS_WITH_SPECIMENS if self.problem.simulations else _STEPS)
         return least_squares.minimise(
             lambda values, wanted: self.residual(values, damping, wanted),
-            self.objective.space,
+            self.problem.space,
             values,
             free,
             floor=self.floor + EXACT * self.size,
@@ -119,12 +119,12 @@ class ReducedModel:
         """The parts of `loss`, by each measurement's label."""
         losses = {
             k: float(residual @ residual) / 2
-            for k, (residual,) in self.objective.curve_residuals(values, self._no_slopes).items()
+            for k, (residual,) in self.problem.curve_residuals(values, self._no_slopes).items()
         }
         changes = [
             basis.modes.T
             @ (
-                basis.sampler.stress(values[self.objective.space.slices[name]]) * basis.weights
+                basis.sampler.stress(values[self.problem.space.slices[name]]) * basis.weights
                 - basis.reference
             )
             for name, basis in self.bases.items()
@@ -139,7 +139,7 @@ class ReducedModel:
         """The largest factor by which a material's stress at any sample rises or falls."""
         factor = 1.0
         for name, basis in self.bases.items():
-            stress = basis.sampler.stress(values[self.objective.space.slices[name]]) * basis.weights
+            stress = basis.sampler.stress(values[self.problem.space.slices[name]]) * basis.weights
             old = basis.sampler.sizes(basis.reference)
             new, old = (
                 size + _SMALL_STRESS * old.mean() for size in (basis.sampler.sizes(stress), old)
@@ -161,7 +161,7 @@ class ReducedModel:
         self, values: Vector, damping: float | None, wanted: Mask
     ) -> Float[np.ndarray, "1+wanted rows"]:
         """The residuals, and below them their slopes by the wanted parameters."""
-        parts = [self.objective.without_solves(values, wanted)]
+        parts = [self.problem.without_solves(values, wanted)]
         if not self.blocks:
             return parts[0]
         misfit = np.zeros((len(parts[0]), len(self.offset)))
@@ -172,7 +172,7 @@ class ReducedModel:
             if damping is not None:
                 parts.append(moved * np.sqrt(damping) * np.linalg.norm(self.by_extras, axis=0))
         for name, basis in self.bases.items():
-            span = self.objective.space.slices[name]
+            span = self.problem.space.slices[name]
             change = basis.sampler(values[span], wanted[span]) * basis.weights
             change[0] -= basis.reference
             seen, rows = change @ basis.modes, rows_for(span, wanted)
