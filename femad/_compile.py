@@ -36,7 +36,6 @@ T = TypeVar("T")
 _CACHE_BYTES = 500 * 2**20  # some hundreds of specimens
 # The cache holds traced programs, compiled ones and a time stamp. No other file is touched.
 _ENTRY = re.compile(r"[0-9a-f]{64}\.traced|.+-[0-9a-f]{64}-cache|entries\.checked")
-_COMPILING = 1.5  # seconds, for the stresses of a usual law
 
 is_small_program = ContextVar("is_small_program", default=False)
 """Whether what is being traced needs no hints for XLA's loops, which are slow to trace."""
@@ -240,11 +239,8 @@ class Program:
         """Compile it beside other work, as a function of the arrays in such arguments."""
         return self._prepared(args, is_small=False)[0].started()
 
-    def bound(self, *known: Any, calls: int) -> Callable[..., Any]:
-        """As a function of its further arguments, which are arrays, for about so many calls.
-
-        It runs in NumPy, unless that fails or compiling it would be quicker.
-        """
+    def bound(self, *known: Any) -> Callable[..., Any]:
+        """As a function of its further arguments, which are arrays. It runs in NumPy if it can."""
 
         @functools.cache
         def runner(*shapes: tuple[int, ...]) -> Callable:
@@ -256,15 +252,11 @@ class Program:
                 return functools.partial(traced.compiled(True, True), *jax.device_put(arrays))
 
             @functools.cache
-            def quickest() -> Callable:
-                if not traced.is_ready:
-                    script = traced.script.given(arrays)
-                    if calls * script.seconds < _COMPILING:
-                        return script
-                return compiled()
+            def script() -> Callable:
+                return traced.script.given(arrays)
 
             return lambda *rest: traced.fast_path.run(
-                lambda: quickest()(*rest), lambda: compiled()(*rest)
+                lambda: script()(*rest), lambda: compiled()(*rest)
             )
 
         return lambda *rest: runner(*(array.shape for array in rest))(*rest)

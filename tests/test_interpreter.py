@@ -89,9 +89,7 @@ def test_unusual_programs_give_the_values_of_xla(name):
 @pytest.mark.parametrize("name", ["library", "reinforced", "compressible"])
 def test_a_table_is_the_plain_stress(name):
     law, stretches = new_laws()[name], np.array([0.8, 1.3])
-    ((stress, _),) = StressTable(law, [homogeneous.Test("uniaxial", stretches)], calls=1)(
-        flatten(law)
-    )
+    ((stress, _),) = StressTable(law, [homogeneous.Test("uniaxial", stretches)])(flatten(law))
     np.testing.assert_allclose(stress, femad.nominal_stress(law, "uniaxial", stretches), rtol=1e-9)
 
 

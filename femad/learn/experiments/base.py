@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from femad._arrays import is_traced
 from femad._errors import InputError, suggest
 from femad.learn.experiments.observations import Measurement
 from femad.learn.experiments.parameters import Parameters, adjusted, as_parameters
@@ -115,6 +116,9 @@ def check_options(name: str, role: str, tolerance: float) -> None:
 
 
 def check_values(place: str, measured: np.ndarray, weight: float, noise: float | None) -> None:
+    """Traced values can't be seen, so they pass."""
+    if is_traced((measured, weight, noise)):
+        return
     is_only_predicted = not weight and np.isnan(measured).all()
     if np.isinf(measured).any() or not (is_only_predicted or np.nansum(np.abs(measured)) > 0):
         raise InputError(f"{place}: the measurements are all zero or lost, or one is infinite.")

@@ -15,7 +15,7 @@ from femad.fem.boundary import BoundaryConditions, is_loaded, step_count
 from femad.fem.elements.fields import deformation_gradients
 from femad.fem.mesh.mesh import Mesh
 from femad.fem.solve import solve
-from femad.fem.step import State
+from femad.fem.step import State, at_rest
 from femad.learn.experiments import stacking
 from femad.learn.experiments.base import (
     AbstractExperiment,
@@ -75,8 +75,7 @@ class Specimen(AbstractExperiment):
 
     def __check_init__(self) -> None:
         check_options(self.name, self.role, self.tolerance)
-        nodal, cells = np.zeros(self.mesh.points.shape), np.zeros(len(self.mesh.cells))
-        if self.bc.fixed.shape != nodal.shape:
+        if self.bc.fixed.shape != self.mesh.points.shape:
             raise InputError(f'Specimen "{self.name}": its boundary conditions fit another mesh.')
         if self.time is not None:
             checked_times(self.time, self.steps)
@@ -89,7 +88,7 @@ class Specimen(AbstractExperiment):
             )
         for seen in self.observations:
             place = f'Specimen "{self.name}", {seen.name}'
-            one = eqx.filter_eval_shape(type(seen).predict, seen, State(nodal, cells, nodal))  # pyright: ignore[reportArgumentType]
+            one = eqx.filter_eval_shape(type(seen).predict, seen, at_rest(self.mesh))
             if seen.measured.shape != (self.steps, *one.shape):
                 raise InputError(
                     f"{place}: the measurements have the shape {seen.measured.shape}, but "

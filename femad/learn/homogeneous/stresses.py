@@ -43,7 +43,6 @@ Deformations = Float[np.ndarray, "samples 3 3"]
 WithSlopes = Callable[[Vector, Mask], Float[np.ndarray, "1+wanted values"]]
 """From a law's parameters to some values, and below them their slopes by those that are wanted."""
 
-SEARCH = 2000  # about so many laws are evaluated in training and discovery
 _GRAIN = 128  # rows of a program, so that all tables of a law share one
 _REMEMBERED = 200_000  # rows of unused terms' slopes, in one table
 TINY = 1e-40  # imaginary, for a derivative that is exact to round-off
@@ -66,13 +65,12 @@ def projected_stress(
     samples: Samples,
     directions: Float[np.ndarray, "steps points k 3 3"],
     in_time: bool,
-    calls: int,
 ) -> WithSlopes:
-    """Of the first Piola-Kirchhoff stress, with no pressure. `calls` is about how many follow."""
+    """Of the first Piola-Kirchhoff stress, with no pressure."""
     if in_time and has_history(law):
         if type(law) is Relaxing and not has_history(law.law):
-            return _relaxing(law, samples, directions, calls)
-        return picking([_along_paths.bound(law, samples, directions, calls=calls)])
+            return _relaxing(law, samples, directions)
+        return picking([_along_paths.bound(law, samples, directions)])
     F = np.repeat(samples.deformations.reshape(-1, 3, 3), directions.shape[2], axis=0)
     rows = F, np.linalg.eigh(np.nan_to_num(F.mT @ F))[1].mT, directions.reshape(F.shape)
 
@@ -83,7 +81,7 @@ def projected_stress(
         return _term_by_term(formulas, evaluate, len(rows[0]))
 
     def by_program() -> WithSlopes:
-        return in_chunks(lambda *chunk: _row_by_row.bound(law, *chunk, calls=calls), *rows)
+        return in_chunks(lambda *chunk: _row_by_row.bound(law, *chunk), *rows)
 
     return with_fallback(law, by_formulas, by_program)
 
@@ -144,7 +142,7 @@ def bulk_modulus(law: AbstractLaw) -> WithSlopes:
             evaluate(formulas.with_slopes(formulas.bulk, wanted), list(values)), (1,)
         )
 
-    return with_fallback(law, by_formulas, lambda: picking([_bulk.bound(law, calls=1)]))
+    return with_fallback(law, by_formulas, lambda: picking([_bulk.bound(law)]))
 
 
 class LawFormulas:
@@ -244,7 +242,7 @@ def stacked(results: list[Any], shape: tuple[int, ...]) -> np.ndarray:
     return stack
 
 
-def _relaxing(law: Relaxing, samples: Samples, directions: np.ndarray, calls: int) -> WithSlopes:
+def _relaxing(law: Relaxing, samples: Samples, directions: np.ndarray) -> WithSlopes:
     """`Relaxing._along`, with each term's recurrence as one bidiagonal solve."""
     F, (steps, points) = samples.deformations, samples.deformations.shape[:2]
     # `P : D` is a sum over those entries of the second Piola-Kirchhoff stress `S` that count.
@@ -254,7 +252,7 @@ def _relaxing(law: Relaxing, samples: Samples, directions: np.ndarray, calls: in
     counted = shares.any(axis=(0, 1, 2))
     units = np.eye(3)[rows[counted], :, None] * np.eye(3)[columns[counted], None]
     shares = np.moveaxis(shares[..., counted], 0, 3).copy()
-    relaxed = projected_stress(law, samples, np.linalg.inv(F).mT[:, :, None] @ units, False, calls)
+    relaxed = projected_stress(law, samples, np.linalg.inv(F).mT[:, :, None] @ units, False)
     count, goes_on = len(law.times), ~samples.is_first
     first = len(parameters.flatten(law)) - 2 * count
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from femad._compile import Program
 from femad.learn.experiments.curve import Curve
 from femad.learn.homogeneous import stresses
-from femad.learn.homogeneous.stresses import SEARCH, TINY, Samples, WithSlopes
+from femad.learn.homogeneous.stresses import TINY, Samples, WithSlopes
 from femad.models import homogeneous, parameters
 from femad.models.homogeneous import Loading, Test
 from femad.models.law import AbstractLaw, has_history, softness, unit_of_stress
@@ -23,14 +23,9 @@ Entries = Int[np.ndarray, "states k"]
 
 
 class StressTable:
-    """It predicts each test's stresses, and then its lateral stretches where `lateral` says so.
+    """It predicts each test's stresses, and then its lateral stretches where `lateral` says so."""
 
-    `calls` is about how often it will be evaluated.
-    """
-
-    def __init__(
-        self, law: AbstractLaw, tests: Sequence[Test], lateral: Sequence[bool] = (), calls: int = 5
-    ):
+    def __init__(self, law: AbstractLaw, tests: Sequence[Test], lateral: Sequence[bool] = ()):
         in_time = has_history(law) and any(test.substeps is not None for test in tests)
         lateral = lateral or [False] * len(tests)
         numbers: Any = np.arange(9).reshape(1, 3, 3)
@@ -56,7 +51,7 @@ class StressTable:
                 start += parts[-1][-1].size
             if parts:
                 *states, entries = map(np.concatenate, zip(*parts))
-                self._groups.append(prepare(law, Loading._make(states), entries, in_time, calls))
+                self._groups.append(prepare(law, Loading._make(states), entries, in_time))
         in_order = [pick for index in sorted(picks) for pick in picks[index]]
         self.shapes, self._picked = (
             [pick.shape for pick in in_order],
@@ -65,9 +60,9 @@ class StressTable:
         self._ends = np.cumsum([pick.size for pick in in_order])[:-1]
 
     @classmethod
-    def of(cls, law: AbstractLaw, curves: Sequence[Curve], calls: int = 5) -> "StressTable":
+    def of(cls, law: AbstractLaw, curves: Sequence[Curve]) -> "StressTable":
         lateral = [curve.lateral is not None for curve in curves]
-        return cls(law, [curve._test(law) for curve in curves], lateral, calls)
+        return cls(law, [curve._test(law) for curve in curves], lateral)
 
     def joined(self, values: Vector, wanted: Mask) -> Float[np.ndarray, "1+wanted values"]:
         """All predictions in one row, and below it their slopes by the wanted parameters."""
@@ -86,9 +81,7 @@ class StressTable:
         return [(part[:, 0].reshape(shape), part[:, 1:]) for part, shape in zip(parts, self.shapes)]
 
 
-def _prescribed(
-    law: AbstractLaw, states: Loading, entries: Entries, in_time: bool, calls: int
-) -> WithSlopes:
+def _prescribed(law: AbstractLaw, states: Loading, entries: Entries, in_time: bool) -> WithSlopes:
     """Where the test sets the whole deformation, a measured stress is linear in the law's."""
     F, units = np.asarray(states.deformation), np.eye(9).reshape(3, 3, 9, 1)
     by_units = homogeneous.unloaded(
@@ -100,7 +93,7 @@ def _prescribed(
         * (entries >= 9)[..., None, None]
     )
     samples = Samples(F[:, None], np.asarray(states.interval), np.asarray(states.is_first))
-    project = stresses.projected_stress(law, samples, D[:, None], in_time, calls)
+    project = stresses.projected_stress(law, samples, D[:, None], in_time)
     stretches = np.ravel(F.reshape(-1, 9)[picked] * (entries < 9))
 
     def evaluate(values: Vector, wanted: Mask) -> np.ndarray:
@@ -111,22 +104,18 @@ def _prescribed(
     return evaluate
 
 
-def _settled(
-    law: AbstractLaw, states: Loading, entries: Entries, in_time: bool, calls: int
-) -> WithSlopes:
+def _settled(law: AbstractLaw, states: Loading, entries: Entries, in_time: bool) -> WithSlopes:
     """Where free stretches are solved for, a search repays a compiled program."""
     if in_time:
         picked = np.ravel(18 * np.arange(len(entries))[:, None] + entries)
-        return stresses.picking([_settling.bound(law, states, picked, True, calls=calls)])
+        return stresses.picking([_settling.bound(law, states, picked, True)])
 
     def by_program() -> WithSlopes:
         rows = Loading._make(np.repeat(field, entries.shape[1], axis=0) for field in states)
         return stresses.in_chunks(
-            lambda *chunk: _settling.bound(law, *chunk, False, calls=calls), rows, entries.ravel()
+            lambda *chunk: _settling.bound(law, *chunk, False), rows, entries.ravel()
         )
 
-    if calls >= SEARCH:
-        return by_program()
     return stresses.with_fallback(law, lambda: _by_formulas(law, states, entries), by_program)
 
 

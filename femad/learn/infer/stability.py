@@ -37,7 +37,7 @@ def instabilities(law: AbstractLaw) -> list[Instability]:
     # The Kirchhoff stress in the plane of the strains that keep the volume.
     samples, values = Samples.timeless(F.reshape(-1, 3, 3)), flatten(law)
     directions = samples.deformations[:, :, None] * _PLANE[:, None]
-    tau = projected_stress(law, samples, directions, False, 1)(values, np.zeros(len(values), bool))
+    tau = projected_stress(law, samples, directions, False)(values, np.zeros(len(values), bool))
     with np.errstate(all="ignore"):
         H = np.subtract(*tau.reshape(2, 2, -1, 2))
         H = H / np.abs(H).max(axis=(0, 2), keepdims=True)

@@ -181,7 +181,7 @@ def estimate(
             rows.append(np.zeros((len(bases[name].strengths), len(values))))
             rows[-1][:, span] = bases[name].modes.T @ jacobian
         else:
-            sampler = Sampler(laws[name], Samples.timeless(reaches[name].deformations), False, 1)
+            sampler = Sampler(laws[name], Samples.timeless(reaches[name].deformations), False)
             jacobian = sampler.relative(values[span])[1]
         units[span] = natural_units(laws[name], values[span], jacobian)
         if has_history(laws[name]) and name not in bases:

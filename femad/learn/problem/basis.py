@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from femad.learn.homogeneous.stresses import SEARCH, Samples, bulk_modulus, projected_stress
+from femad.learn.homogeneous.stresses import Samples, bulk_modulus, projected_stress
 from femad.models import parameters
 from femad.models.law import AbstractLaw, has_history
 from femad.models.parameters import Mask, Vector
@@ -23,7 +23,7 @@ _LARGEST_UNIT = 30.0  # of a parameter that isn't a weight, in its own size
 class Sampler:
     """The Kirchhoff stress at each sample, and then the bulk modulus as one more."""
 
-    def __init__(self, law: AbstractLaw, samples: Samples, in_time: bool, calls: int = SEARCH):
+    def __init__(self, law: AbstractLaw, samples: Samples, in_time: bool):
         in_time = in_time and has_history(law)
         principal = is_isotropic(law) and not in_time
         if principal:
@@ -34,7 +34,7 @@ class Sampler:
         units -= (not is_compressible(law)) * (rows == columns)[:, None, None] * np.eye(3) / 3
         directions = units @ samples.deformations[:, :, None]
         self.law, self.width, self._bulk = law, len(units), bulk_modulus(law)
-        self._stress = projected_stress(law, samples, directions, in_time, calls)
+        self._stress = projected_stress(law, samples, directions, in_time)
 
     def __call__(self, values: Vector, wanted: Mask) -> Float[np.ndarray, "1+wanted stresses"]:
         """The stresses, and below them their slopes by the wanted parameters."""

@@ -19,7 +19,6 @@ from femad.learn.experiments.curve import Curve
 from femad.learn.experiments.lists import Experiment, curves_in, specimens_in
 from femad.learn.experiments.observations import Measurement
 from femad.learn.experiments.parameters import AbstractExtra, Parameters, adjusted
-from femad.learn.homogeneous.stresses import SEARCH
 from femad.learn.homogeneous.tables import StressTable
 from femad.learn.problem import samples
 from femad.learn.pure.loss import Loss, Losses, Weighting, Weightings
@@ -205,10 +204,7 @@ class Problem:
         for curve in curves_in(self.experiments):
             curves.setdefault(materials_of(curve, self.space.templates)[0], []).append(curve)
         laws = self.space.templates
-        return {
-            name: (tests, StressTable.of(laws[name], tests, SEARCH))
-            for name, tests in curves.items()
-        }
+        return {name: (tests, StressTable.of(laws[name], tests)) for name, tests in curves.items()}
 
     @cached_property
     def _curve_rows(self) -> dict[str, slice]:

@@ -36,7 +36,6 @@ from femad.models.response import Past
 
 Path = Mapping[int, State]
 """One specimen's states, by load step."""
-_PASSES = 30  # over the load steps, in a usual fit
 _TRIAL = 16  # factorisations in a load step; a usual one takes one to three
 _WORTH_BATCHING = 4  # steps; a batch is slower to trace, and waits for its slowest member
 
@@ -61,10 +60,10 @@ class Simulation:
         labels = phase_labels(specimen.mesh, self.materials[0])[:, -mesh.formulation.corners :]
         self._members = {name: np.nonzero(labels == name) for name in self.materials}
         blind = [eqx.tree_at(lambda o: o.measured, o, None) for o in specimen.observations]
-        self._observers, calls = blind, _PASSES * specimen.steps
-        self._observe = _observe.bound(blind, self.sizes, calls=calls)
-        self._observe_changes = _observe_changes.bound(blind, self.sizes, calls=calls)
-        self._deformations = _deformations.bound(mesh, calls=calls)
+        self._observers = blind
+        self._observe = _observe.bound(blind, self.sizes)
+        self._observe_changes = _observe_changes.bound(blind, self.sizes)
+        self._deformations = _deformations.bound(mesh)
 
     def under(self, extras: Sequence[AbstractExtra]) -> "Simulation":
         """As these extras shape it. They may be traced."""

@@ -48,7 +48,7 @@ class Check(NamedTuple):
             )
             substeps = np.full(len(times), _SUBSTEPS) if has_history(law) else None
             test = Test("pure-shear", stretches, axes, times, substeps)
-            forces = StressTable(law, [test], calls=1).stresses(flatten(law))[0]
+            forces = StressTable(law, [test]).stresses(flatten(law))[0]
             if np.isfinite(forces).all() or top < 1.01:
                 return cls(axes, times, stretches, forces)
             top = (1 + top) / 2
