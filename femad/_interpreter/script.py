@@ -6,7 +6,6 @@ invariants are computed at the start, and a call evaluates only the terms and th
 
 import copy
 import functools
-import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,10 +15,6 @@ from jax.extend.core import Literal
 
 from femad._interpreter import rules
 from femad._interpreter.known import CALLS, Jaxpr, inner_program, is_known, scan_counts, unwrapped
-
-# In seconds: of one NumPy call, and of each entry that it makes. Only their sizes matter.
-_CALL, _ENTRY = 1.5e-6, 1.5e-9
-_LOOPS = 5  # that a Newton iteration usually takes
 
 
 class _Value(NamedTuple):
@@ -31,7 +26,6 @@ class _Call(NamedTuple):
     function: Callable
     arguments: tuple[int, ...]
     result: int
-    seconds: float
     spent: tuple[int, ...] = ()  # the arguments that no later call needs
 
 
@@ -55,11 +49,6 @@ class Script:
             self._outputs = [self._whole(value, aval.shape).slot for value, aval in results]
         self._repeats = {}
         self._prune()
-
-    @property
-    def seconds(self) -> float:
-        """About what one run takes."""
-        return sum(call.seconds for call in self._calls)
 
     def given(self, arrays: Sequence[Any]) -> "Script":
         """The same function of its further arguments, once its first are these."""
@@ -103,7 +92,7 @@ class Script:
         for slot, array in zip(self._inputs, arrays, strict=True):
             memory[slot] = array
         read = memory.__getitem__
-        for function, arguments, result, _, spent in self._calls:
+        for function, arguments, result, spent in self._calls:
             memory[result] = function(*map(read, arguments))
             for slot in spent:
                 memory[slot] = None
@@ -113,19 +102,18 @@ class Script:
         self._memory.append(array if array is None or type(array) is list else np.asarray(array))
         return _Value(len(self._memory) - 1, shape)
 
-    def _apply(
-        self, function: Callable, given: Sequence[_Value], shape: Any, key: Any, seconds: float = 0
-    ) -> _Value:
+    def _apply(self, function: Callable, given: Sequence[_Value], shape: Any, key: Any) -> _Value:
         """Calls with the same `key` and arguments are made once."""
-        if (key := (key, *given)) not in self._repeats:
+        key = (key, *given)
+        if key not in self._repeats:
             arrays = [self._memory[value.slot] for value in given]
             is_constant = function not in self._deferred and all(a is not None for a in arrays)
             self._repeats[key] = stored = self._stored(
                 function(*arrays) if is_constant else None, shape
             )
             if not is_constant:
-                slots, seconds = tuple(v.slot for v in given), seconds + _ENTRY * math.prod(shape)
-                self._calls.append(_Call(function, slots, stored.slot, _CALL + seconds))
+                slots = tuple(value.slot for value in given)
+                self._calls.append(_Call(function=function, arguments=slots, result=stored.slot))
         return self._repeats[key]
 
     def _whole(self, value: _Value, shape: tuple[int, ...]) -> _Value:
@@ -180,8 +168,8 @@ class Script:
             return self._inline(equation.params["branches"][which], given[1:])
         if name in _BRANCHING:
             constants = [self._memory[value.slot] for value in self._arguments(equation, given)]
-            function, seconds = _BRANCHING[name](equation, constants)
-            return self._on_whole_arrays(function, equation, given, object(), seconds)
+            function = _BRANCHING[name](equation, constants)
+            return self._on_whole_arrays(function, equation, given, object())
         if name == "broadcast_in_dim":
             shape = rules.lifted(equation, given[0].shape)
             if shape == given[0].shape or not given[0].shape:
@@ -200,18 +188,13 @@ class Script:
         return [self._whole(value, atom.aval.shape) for value, atom in zip(given, equation.invars)]
 
     def _on_whole_arrays(
-        self,
-        function: Callable,
-        equation: Any,
-        given: Sequence[_Value],
-        key: Hashable,
-        seconds: float = _CALL,
+        self, function: Callable, equation: Any, given: Sequence[_Value], key: Hashable
     ) -> list[_Value]:
         arguments = self._arguments(equation, given)
         shapes = [atom.aval.shape for atom in equation.outvars]
         if not equation.primitive.multiple_results:
-            return [self._apply(function, arguments, shapes[0], key, seconds)]
-        every = [self._apply(function, arguments, (), key, seconds)]
+            return [self._apply(function, arguments, shapes[0], key)]
+        every = [self._apply(function, arguments, (), key)]
         return [self._apply(lambda x, i=i: x[i], every, shape, i) for i, shape in enumerate(shapes)]
 
     def _unless_neutral(self, name: str, given: Sequence[_Value]) -> _Value | None:
@@ -240,23 +223,23 @@ def _definition(equation: Any) -> Jaxpr | None:
     return jax.make_jaxpr(functools.partial(equation.primitive.impl, **equation.params))(*shapes)
 
 
-def _body(traced: Jaxpr, known: Sequence[Any]) -> tuple[Callable, float]:
+def _body(traced: Jaxpr, known: Sequence[Any]) -> Callable:
     """A loop's body as a function of all its arguments, of which the first are `known`."""
     known = [*known, *[None] * (len(traced.in_avals) - len(known))]
     script, varying = Script(traced, known), [i for i, array in enumerate(known) if array is None]
-    return lambda *arrays: script.run([arrays[i] for i in varying]), script.seconds + 5 * _CALL
+    return lambda *arrays: script.run([arrays[i] for i in varying])
 
 
-def _cond(equation: Any, known: Sequence[Any]) -> tuple[Callable, float]:
-    branches, seconds = zip(*(_body(branch, known[1:]) for branch in equation.params["branches"]))
-    return lambda which, *arrays: branches[int(which)](*arrays), max(seconds)
+def _cond(equation: Any, known: Sequence[Any]) -> Callable:
+    branches = [_body(branch, known[1:]) for branch in equation.params["branches"]]
+    return lambda which, *arrays: branches[int(which)](*arrays)
 
 
-def _while(equation: Any, known: Sequence[Any]) -> tuple[Callable, float]:
+def _while(equation: Any, known: Sequence[Any]) -> Callable:
     settings = equation.params
     first, last = settings["cond_nconsts"], settings["cond_nconsts"] + settings["body_nconsts"]
-    goes_on, _ = _body(settings["cond_jaxpr"], known[:first])
-    step, seconds = _body(settings["body_jaxpr"], known[first:last])
+    goes_on = _body(settings["cond_jaxpr"], known[:first])
+    step = _body(settings["body_jaxpr"], known[first:last])
 
     def loop(*arrays: np.ndarray) -> list[np.ndarray]:
         carry = list(arrays[last:])
@@ -266,13 +249,13 @@ def _while(equation: Any, known: Sequence[Any]) -> tuple[Callable, float]:
             carry = [np.where(active.T, a.T, b.T).T if active.ndim else a for a, b in pairs]
         return carry
 
-    return loop, _LOOPS * seconds
+    return loop
 
 
-def _scan(equation: Any, known: Sequence[Any]) -> tuple[Callable, float]:
+def _scan(equation: Any, known: Sequence[Any]) -> Callable:
     settings = equation.params
     first, carried = scan_counts(equation)
-    step, seconds = _body(settings["jaxpr"], known[:first])
+    step = _body(settings["jaxpr"], known[:first])
     length, results = settings["length"], settings["jaxpr"].out_avals[carried:]
 
     def loop(*arrays: np.ndarray) -> list[np.ndarray]:
@@ -285,7 +268,7 @@ def _scan(equation: Any, known: Sequence[Any]) -> tuple[Callable, float]:
                 stack[index] = row
         return [*carry, *stacks]
 
-    return loop, length * seconds
+    return loop
 
 
 _BRANCHING = {"cond": _cond, "while": _while, "scan": _scan}
