@@ -159,6 +159,8 @@ class Curve(AbstractExperiment):
         time = np.zeros(len(self.stretch)) if self.time is None else self.time
         return homogeneous.Test(self.mode, self.stretch, self.axes, time, np.array(self._substeps))
 
+    as_test = _test
+
     @property
     def _deformations(self) -> Float[np.ndarray, "points 3 3"]:
         return homogeneous.deformations(self.mode, self.stretch, self.axes)
