@@ -157,6 +157,7 @@ class _Traced:
 
     @property
     def is_ready(self) -> bool:
+        """Whether this process has compiled the program, or an earlier one has stored it."""
         return self._compiled is not None or (self._path is not None and self._path.is_file())
 
     def compiled(self, portable: bool, on_one_core: bool = False) -> Callable:
@@ -239,8 +240,11 @@ class Program:
         """Compile it beside other work, as a function of the arrays in such arguments."""
         return self._prepared(args, is_small=False)[0].started()
 
-    def bound(self, *known: Any) -> Callable[..., Any]:
-        """As a function of its further arguments, which are arrays. It runs in NumPy if it can."""
+    def bound(self, *known: Any, compiled: bool = False) -> Callable[..., Any]:
+        """The program as a function of its further arguments, which are arrays.
+
+        It runs in NumPy if it can, unless it is to be `compiled` or has been compiled before.
+        """
 
         @functools.cache
         def runner(*shapes: tuple[int, ...]) -> Callable:
@@ -248,15 +252,15 @@ class Program:
             arrays = arrays[: -len(shapes)]
 
             @functools.cache
-            def compiled() -> Callable:
+            def in_xla() -> Callable:
                 return functools.partial(traced.compiled(True, True), *jax.device_put(arrays))
 
             @functools.cache
-            def script() -> Callable:
-                return traced.script.given(arrays)
+            def on_host() -> Callable:
+                return in_xla() if compiled or traced.is_ready else traced.script.given(arrays)
 
             return lambda *rest: traced.fast_path.run(
-                lambda: script()(*rest), lambda: compiled()(*rest)
+                lambda: on_host()(*rest), lambda: in_xla()(*rest)
             )
 
         return lambda *rest: runner(*(array.shape for array in rest))(*rest)

@@ -19,7 +19,7 @@ from jax.interpreters import mlir
 import femad
 from femad import _compile
 from femad._interpreter import formulas, known, rules, script
-from femad.learn.homogeneous import stresses
+from femad.learn.homogeneous import formulas as law_formulas
 
 STRETCH = np.linspace(1.1, 2.5, 8)
 # The neo-Hookean law's nominal stress in uniaxial tension, for mu = 0.5.
@@ -32,7 +32,8 @@ def fresh_programs(monkeypatch):
     for program in gc.get_objects():
         if type(program) is _compile.Program:
             monkeypatch.setattr(program, "_traces", {})
-    monkeypatch.setattr(stresses, "_formulas", functools.cache(stresses._formulas.__wrapped__))
+    uncached = law_formulas._formulas.__wrapped__
+    monkeypatch.setattr(law_formulas, "_formulas", functools.cache(uncached))
 
 
 def broken(*_, **__):
@@ -242,7 +243,7 @@ def test_an_awkward_law_has_the_stress_that_jax_gives(name, caplog):
 
 
 def test_a_plain_law_of_a_users_has_a_formula():
-    assert stresses.formulas_for(UsersLaw(jnp.array(0.5), jnp.expm1)).work.variables
+    assert law_formulas.formulas_for(UsersLaw(jnp.array(0.5), jnp.expm1)).work.variables
 
 
 class Exponential(femad.AbstractInvariantLaw):

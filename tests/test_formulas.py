@@ -13,6 +13,7 @@ import femad
 from femad._interpreter.formulas import Evaluator, formulas_of, slope, variables
 from femad._interpreter.scalars import NoFormula
 from femad.learn.homogeneous import stresses
+from femad.learn.homogeneous.formulas import formulas_for
 from femad.learn.homogeneous.tables import StressTable
 from femad.learn.problem.basis import Sampler
 from femad.models import homogeneous
@@ -60,9 +61,9 @@ def test_what_has_no_formula_is_refused(function):
 def test_every_built_in_law_but_the_grey_box_has_a_formula():
     laws = built_in_laws() | new_laws()
     with pytest.raises(NoFormula):
-        stresses.formulas_for(laws.pop("grey-box"))
+        formulas_for(laws.pop("grey-box"))
     for law in laws.values():
-        assert stresses.formulas_for(law).work.variables
+        assert formulas_for(law).work.variables
 
 
 SINGULAR = {

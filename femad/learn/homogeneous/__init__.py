@@ -1,1 +1,4 @@
-"""A law's stress in homogeneous deformations, and its slopes by the parameters."""
+"""A law's stress in homogeneous deformations, and its slopes by the parameters.
+
+The rest of `learn` calls `tables`, `stresses` and `energies`. Those choose among the other files.
+"""
