@@ -204,7 +204,10 @@ class Problem:
         for curve in curves_in(self.experiments):
             curves.setdefault(materials_of(curve, self.space.templates)[0], []).append(curve)
         laws = self.space.templates
-        return {name: (tests, StressTable.of(laws[name], tests)) for name, tests in curves.items()}
+        return {
+            name: (tests, StressTable.of(laws[name], tests, is_searched=True))
+            for name, tests in curves.items()
+        }
 
     @cached_property
     def _curve_rows(self) -> dict[str, slice]:
