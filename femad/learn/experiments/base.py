@@ -59,6 +59,11 @@ class AbstractExperiment(eqx.Module):
         raise NotImplementedError
 
     @property
+    def unknown_extras(self) -> tuple:
+        """The extras that a fit adds, and learns beside the laws."""
+        return self._unknowns
+
+    @property
     def has_map(self) -> bool:
         return False
 

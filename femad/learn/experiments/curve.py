@@ -110,7 +110,7 @@ class Curve(AbstractExperiment):
             raise InputError(
                 f'Curve "{name}": lateral must list a positive stretch for each point.'
             )
-        strain = self._strain
+        strain = self.strain
         steps = np.abs(np.diff(strain.reshape(len(strain), -1), axis=0, prepend=0.0)).max(axis=1)
         self._substeps = tuple(max(int(n), 1) for n in np.ceil(steps / _LARGEST_STRAIN_STEP))
 
@@ -130,7 +130,8 @@ class Curve(AbstractExperiment):
         return [stress, Measurement("lateral", *given, **traits)]
 
     @property
-    def _strain(self) -> np.ndarray:
+    def strain(self) -> np.ndarray:
+        """The logarithmic strain at each point, or the amount of shear."""
         return self.stretch if self.mode == "simple-shear" else np.log(self.stretch)
 
     @property
@@ -138,7 +139,7 @@ class Curve(AbstractExperiment):
         """Without a clock, the rows keep their order only if they trace a few cycles."""
         if self.time is not None or is_traced(self):
             return slice(None)
-        strain = self._strain.reshape(len(self.stretch), -1).sum(axis=1)
+        strain = self.strain.reshape(len(self.stretch), -1).sum(axis=1)
         steps = np.diff(strain)
         turns = np.count_nonzero(np.diff(np.sign(steps[steps != 0])))
         is_cyclic = 0 < turns < len(strain) / 8 and np.abs(steps).max() < np.ptp(strain) / 2
@@ -146,7 +147,7 @@ class Curve(AbstractExperiment):
 
     @property
     def protocol(self) -> Protocol:
-        strain = self._strain.reshape(len(self.stretch), -1)
+        strain = self.strain.reshape(len(self.stretch), -1)
         sizes = np.linalg.norm(strain, axis=1)
         return Protocol((self.mode, self.axes), strain[np.argmax(sizes)], rate_of(sizes, self.time))
 

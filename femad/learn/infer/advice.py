@@ -54,7 +54,7 @@ def for_misfits(
 def missed_start(prediction: Prediction, laws: Laws) -> str | None:
     """By the first three points of a curve that stand clear of the noise and of any offset."""
     for curve in (curve for curve in curves_in([prediction.experiment]) if curve.stress.ndim == 1):
-        strain, measured = np.abs(curve._strain), curve.stress
+        strain, measured = np.abs(curve.strain), curve.stress
         offset = np.abs(measured[strain < 1e-9]).max(initial=0.0)
         noise = roughness(curve.measurements[0], measured)
         least = _CLEAR * max(noise, offset, _RESOLVED * np.nanmax(np.abs(measured)))
@@ -69,7 +69,7 @@ def missed_start(prediction: Prediction, laws: Laws) -> str | None:
 
 def early_contact(prediction: Prediction) -> str | None:
     """A wrong shape of the curve can draw a learned contact point out into the air."""
-    if not any(extra.name == "contact" for extra in prediction.experiment._unknowns):
+    if not any(extra.name == "contact" for extra in prediction.experiment.unknown_extras):
         return None
     for seen, predicted in _loads(prediction):
         resolved = _IDLE * np.nanmax(np.abs(seen.measured))
@@ -160,12 +160,12 @@ def _changes_volume(prediction: Prediction) -> bool:
 
 def _crushes(curve: Curve) -> bool:
     """A solid that keeps its volume spreads under compression, and so its secant modulus rises."""
-    if curve.mode != "uniaxial" or (rows := (curve._strain < 0) & (curve.stress < 0)).sum() < 6:
+    if curve.mode != "uniaxial" or (rows := (curve.strain < 0) & (curve.stress < 0)).sum() < 6:
         return False
-    order = np.argsort(-curve._strain[rows])
+    order = np.argsort(-curve.strain[rows])
     secants = [
         np.median(third)
-        for third in np.array_split((curve.stress[rows] / curve._strain[rows])[order], 3)
+        for third in np.array_split((curve.stress[rows] / curve.strain[rows])[order], 3)
     ]
     return bool(min(secants[1:]) < (1 - _SHOWS) * secants[0])
 

@@ -6,7 +6,6 @@ lowers a measurement's weight as a whole, to that of the independent values whic
 
 import numpy as np
 
-from femad._arrays import replaced
 from femad.learn.experiments.observations import DISPLACEMENT_WEIGHT
 from femad.learn.problem.problem import Evaluation, Problem
 from femad.learn.pure.loss import Loss
@@ -22,4 +21,4 @@ def by_noise(problem: Problem, at: Evaluation) -> Loss:
         usual = DISPLACEMENT_WEIGHT if seen.is_motion and seen.noise is None else 1.0
         variance = np.maximum(errors.variance, (_EXACT * errors.signal) ** 2)
         variances[label] = variance * errors.values / errors.count * usual / seen.weight
-    return replaced(problem.loss, normalise="noise", _variances=variances)
+    return problem.loss.weighed_by(variances)

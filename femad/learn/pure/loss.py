@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from femad._arrays import constant, namespace, slope_of
+from femad._arrays import constant, namespace, replaced, slope_of
 from femad._errors import InputError, suggest
 from femad.learn.experiments.lists import Experiment, checked
 from femad.learn.experiments.observations import Measurement
@@ -116,6 +116,10 @@ class Loss(eqx.Module):
             for seen, predicted in zip(experiment.measurements, experiment.predict(parameters))
         ]
         return jnp.concatenate([*misfits, self._prior(parameters, training).residuals(parameters)])
+
+    def weighed_by(self, variances: Mapping[str, Any]) -> "Loss":
+        """The loss that divides each squared misfit by these variances, which go by label."""
+        return replaced(self, normalise="noise", _variances=variances)
 
     def _prior(self, parameters: Parameters, training: Sequence[Experiment]) -> Prior:
         return Prior.of(parameters, training, self.l1, self.l2, self.priors)
