@@ -10,7 +10,8 @@ import numpy as np
 from femad._errors import InputError, SolveError
 from femad.fem.step import State
 from femad.learn.errors.repeats import OwnFactor, Repeats, repeats_in
-from femad.learn.infer.discovery import Candidate, Choice, Discovery, Search, cleared
+from femad.learn.infer.discovery import Candidate, Choice, Discovery, cleared
+from femad.learn.infer.search import Search
 from femad.learn.infer.weights import by_noise
 from femad.learn.optimise.levenberg import LevenbergMarquardt
 from femad.learn.optimise.optimiser import AbstractOptimiser, Iterate
