@@ -15,7 +15,6 @@ import typer
 
 from femad._errors import FemadError
 from femad._version import __version__
-from femad.output.report.drawing import start_painters
 
 _OBJECTS_A_COLLECTION = 100_000  # importing and tracing make millions, and hardly any cycles
 # In seconds. A thread that calls NumPy waits so long after each call, while another one traces.
@@ -63,7 +62,7 @@ def _options(
 @app.command()
 def demo(out: NewOut = None, overwrite: Overwrite = False) -> None:
     """Simulate a two-phase plate, fit it and report. Needs no files."""
-    _commands(draws=True).demo(out, overwrite=overwrite)
+    _commands().demo(out, overwrite=overwrite)
 
 
 @app.command()
@@ -97,7 +96,7 @@ def fit(
         import jax
 
         jax.distributed.initialize(*cluster)
-    _commands(draws=True).fit(
+    _commands().fit(
         study, out, resume=resume, overwrite=overwrite, terms=terms, model=model, figures=figures
     )
 
@@ -111,7 +110,7 @@ def predict(
     figures: Figures = None,
 ) -> None:
     """Write the same outputs as fit, from stored laws. The tests need no measured load."""
-    _commands(draws=True).predict(study, model, out, overwrite=overwrite, figures=figures)
+    _commands().predict(study, model, out, overwrite=overwrite, figures=figures)
 
 
 @app.command()
@@ -125,7 +124,7 @@ def compare(
     figures: Figures = None,
 ) -> None:
     """Fit several laws to one study, and rank them."""
-    _commands(draws=True).compare(study, laws, out, overwrite=overwrite, figures=figures)
+    _commands().compare(study, laws, out, overwrite=overwrite, figures=figures)
 
 
 @app.command()
@@ -182,9 +181,7 @@ def export(
     _commands().export(model, format, out, approximate=approximate, overwrite=overwrite)
 
 
-def _commands(draws: bool = False) -> ModuleType:
-    if draws:
-        start_painters()
+def _commands() -> ModuleType:
     from femad import commands
 
     return commands

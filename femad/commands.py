@@ -193,7 +193,7 @@ def plan(
 
 
 def check(path: Path, out: Path | None) -> None:
-    from femad.output.report import painter, preview
+    from femad.output.report import drawing, preview
 
     study = read_study(path)
     terminal.show_study(study)
@@ -206,7 +206,7 @@ def check(path: Path, out: Path | None) -> None:
     pictures = {f"{labels[name]}.check.png": setup for name, setup in study.setups.items()}
     with folder.claimed(out, overwrite=True, planned=pictures), staged(out) as scratch:
         for name, setup in pictures.items():
-            (scratch / name).write_bytes(painter.png(preview.of(setup)._steps, 110))
+            (scratch / name).write_bytes(drawing.png(preview.of(setup), dpi=110))
     say(f"Pictures of what was read are in {out}.")
 
 

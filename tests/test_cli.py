@@ -201,16 +201,15 @@ def test_distil_and_export(cli, tmp_path):
     assert relative(*stresses) < 0.005
 
 
-def test_help_needs_no_jax():
+def test_help_needs_neither_jax_nor_matplotlib():
     output = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "femad", "--help"],
         capture_output=True,
         encoding="utf-8",
         check=True,
     )
-    assert (
-        "simulate" in output.stdout and "femad.cli" in output.stderr and " jax" not in output.stderr
-    )
+    assert "simulate" in output.stdout and "femad.cli" in output.stderr
+    assert " jax" not in output.stderr and " matplotlib" not in output.stderr
 
 
 def test_the_version_is_the_same_everywhere(cli, fitted):
@@ -236,5 +235,5 @@ def test_a_fit_of_curves_compiles_nothing_and_loads_no_more_than_it_uses(tmp_pat
         env=os.environ | {"FEMAD_CACHE": "", "JAX_LOG_COMPILES": "1"},
     )
     assert "0.25 (I1 - 3)" in output.stdout and "Finished tracing" in output.stderr
-    for unwanted in ("XLA compilation", " optax", " meshio", " scipy.interpolate"):
+    for unwanted in ("XLA compilation", " optax", " meshio", " scipy.interpolate", "pyplot"):
         assert unwanted not in output.stderr

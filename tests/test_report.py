@@ -1,12 +1,14 @@
 """Reports and metrics of every kind of experiment, and of one that can't be solved."""
 
+import base64
+import io
 import json
-import subprocess
-import sys
+import re
 
 import numpy as np
 import pytest
 from helpers import write_strip
+from matplotlib.image import imread
 
 import femad
 from femad.output import writing
@@ -68,30 +70,11 @@ def test_an_unconverged_fit_says_so(tmp_path):
     assert "did not converge" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-PAINTING = """
-import base64, sys
-import numpy as np
-from femad.output.report import drawing, sketch
-
-drawing.cores = lambda: 2
-drawing.start_painters()
-figure = sketch.new_figure(figsize=(2, 1))
-figure.subplots().plot(np.arange(4.0) ** 2, label="a")
-painted = str(drawing.Picture(figure, 50))
-assert "matplotlib" not in sys.modules
-for painter in [drawing._idle.get(), drawing._idle.get()]:
-    painter.kill()
-    drawing._idle.put(painter)
-assert str(drawing.Picture(figure, 50)) == painted
-
-import io
-from matplotlib.figure import Figure
-plain = Figure(figsize=(2, 1))
-plain.subplots().plot(np.arange(4.0) ** 2, label="a")
-plain.savefig(file := io.BytesIO(), format="png", dpi=50, metadata={"Software": None})
-assert painted.endswith("," + base64.b64encode(file.getvalue()).decode())
-"""
-
-
-def test_a_painter_draws_what_matplotlib_does_and_its_death_costs_nothing():
-    subprocess.run([sys.executable, "-c", PAINTING], check=True, timeout=120)
+def test_the_report_shows_the_figures_that_python_gets(fitted, tmp_path):
+    fit, study = fitted
+    femad.report(fit, tmp_path / "report.html", study)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    source = re.search(r'src="data:image/png;base64,([^"]+)" alt="stress/shear"', page)[1]
+    shown = imread(io.BytesIO(base64.b64decode(source)))
+    femad.figures(fit, study)["stress/shear"].savefig(tmp_path / "shear.png", dpi=110)
+    np.testing.assert_array_equal(shown, imread(tmp_path / "shear.png"))

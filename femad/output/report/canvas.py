@@ -6,8 +6,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
 from femad._files import atomic, one_line, safe_names
-from femad.output.report.sketch import Sketch, new_figure
+from femad.output.report.drawing import save
 
 MEASURED, PREDICTED, WARNING = "#222222", "#0072b2", "#d55e00"
 PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442", "#777777")
@@ -30,8 +33,8 @@ def readable(label: str) -> str:
     )
 
 
-def panel(title: str, x: str, y: str) -> tuple[Sketch, Sketch]:
-    figure = new_figure(figsize=(4.4, 3.3))
+def panel(title: str, x: str, y: str) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(4.4, 3.3))
     figure.subplots_adjust(left=0.17, right=0.96, bottom=0.15, top=0.9)
     axes = figure.subplots()
     # Matplotlib takes a third of its time to place these itself.
@@ -44,19 +47,17 @@ def panel(title: str, x: str, y: str) -> tuple[Sketch, Sketch]:
     return figure, axes
 
 
-def colour_bar(figure: Sketch, shown: Any, label: str) -> None:
+def colour_bar(figure: Figure, shown: Any, label: str) -> None:
     figure.subplots_adjust(right=0.88)
     figure.colorbar(shown, ax=figure.axes[0], label=label).ax.tick_params(labelsize=8)
 
 
-def legend(axes: Sketch, place: str = "upper left") -> None:
+def legend(axes: Axes, place: str = "upper left") -> None:
     axes.legend(fontsize=8, frameon=False, loc=place)
 
 
-def save_figures(folder: Path, figures: Mapping[str, Sketch], suffix: str) -> None:
-    from femad.output.report import painter
-
+def save_figures(folder: Path, figures: Mapping[str, Figure], suffix: str) -> None:
     names = safe_names(name.replace("/", "-").replace(": ", "-") for name in figures)
     for name, figure in zip(names.values(), figures.values()):
         with atomic(folder / f"{name}.{suffix}") as scratch:
-            painter.save(figure._steps, scratch, dpi=300, bbox_inches="tight")
+            save(figure, scratch, dpi=300, bbox_inches="tight")

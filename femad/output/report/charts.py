@@ -3,15 +3,17 @@
 import itertools
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from femad.lab.records.stretch_path import PathStretches
 from femad.learn.fit import Fit
 from femad.output.records import Record, records
 from femad.output.report.canvas import MEASURED, PALETTE, PREDICTED, WARNING, legend, literal, panel
-from femad.output.report.sketch import Sketch
 from femad.output.results import Results
 
-Figures = dict[str, Sketch]
+Figures = dict[str, Figure]
 
 _MOST_LINES = 8  # that a legend tells apart
 
@@ -25,7 +27,7 @@ def training(fit: Fit, results: Results) -> Figures:
         axes.plot(losses, label=literal(words.get(name, name)))
     axes.plot([sum(losses.values()) for losses in fit.history], color=MEASURED, label="total")
     axes.set_yscale("log")
-    axes.xaxis.set_major_locator(axes.new("MaxNLocator", integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     legend(axes, "best")
     figures = {"loss": figure}
     if fit.candidates:
@@ -103,7 +105,7 @@ def overlays(results: Results) -> Figures:
     return figures
 
 
-def _of_path(title: str, seen: PathStretches, predicted: np.ndarray) -> Sketch:
+def _of_path(title: str, seen: PathStretches, predicted: np.ndarray) -> Figure:
     figure, axes = panel(title, "Distance along the path [mm]", "Largest stretch")
     along = np.linalg.norm(seen.points - seen.points[0], axis=1)
     gaps = np.flatnonzero(np.diff(along) > 4 * np.median(np.diff(along))) + 1
@@ -117,7 +119,7 @@ def _of_path(title: str, seen: PathStretches, predicted: np.ndarray) -> Sketch:
     return figure
 
 
-def _against(axes: Sketch, x: np.ndarray, record: Record, outside: np.ndarray) -> None:
+def _against(axes: Axes, x: np.ndarray, record: Record, outside: np.ndarray) -> None:
     measured, predicted, band = record.measured, record.predicted, record.band
     order = record.order_along(x)
     if band is not None:

@@ -4,11 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import jinja2
+from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.mathtext import MathTextParser
 
 from femad.output.report.drawing import Picture
-from femad.output.report.sketch import Sketch
 
 _SHARP = 200  # dots an inch
+_POINTS_AN_INCH = 72
+# All terms of a formula have the same height and baseline, in points, so that they line up.
+_HEIGHT = 38
+_BASELINE = 15
 
 
 def filled(template: str, **values: Any) -> str:
@@ -23,4 +29,14 @@ def typeset(terms: Sequence[str]) -> list[tuple[str, Picture]]:
         (r"+\," if index else r"\psi = ") + term.replace(r"\frac", r"\dfrac")
         for index, term in enumerate(terms)
     )
-    return [(text, Picture(Sketch([], "new", "formula", text), _SHARP)) for text in texts]
+    return [(text, Picture(_formula(text), _SHARP)) for text in texts]
+
+
+def _formula(latex: str) -> Figure:
+    """A figure that is just wide enough for the formula."""
+    text = f"${latex}$"
+    font = FontProperties(size=13, math_fontfamily="cm")
+    width = MathTextParser("path").parse(text, dpi=_POINTS_AN_INCH, prop=font).width
+    figure = Figure(figsize=((width + 2) / _POINTS_AN_INCH, _HEIGHT / _POINTS_AN_INCH))
+    figure.text(0, _BASELINE / _HEIGHT, text, fontproperties=font)
+    return figure

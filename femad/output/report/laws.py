@@ -1,6 +1,7 @@
 """Charts of the laws themselves, and of what the experiments cover."""
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from femad.learn.homogeneous.tables import StressTable
 from femad.learn.problem.samples import time_span
@@ -20,7 +21,6 @@ from femad.output.report.canvas import (
     readable,
 )
 from femad.output.report.charts import Figures
-from femad.output.report.sketch import Sketch
 from femad.output.results import Results
 
 
@@ -91,7 +91,7 @@ def curves(results: Results) -> Figures:
     return figures
 
 
-def _stack_terms(axes: Sketch, law: AbstractLaw, stretches: np.ndarray, slopes: np.ndarray) -> bool:
+def _stack_terms(axes: Axes, law: AbstractLaw, stretches: np.ndarray, slopes: np.ndarray) -> bool:
     """The stress is linear in the weights, so each term's share is its weight times its slope.
 
     Returns whether the law has such terms.

@@ -1,11 +1,11 @@
 """Measured, predicted and error maps of a specimen's displacement and stretch."""
 
 import numpy as np
+from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from femad.lab.dic.series import spacing
 from femad.output.report.canvas import literal
-from femad.output.report.sketch import Sketch, new_figure
 from femad.output.results import Comparison
 
 _PIXELS = 200
@@ -26,11 +26,9 @@ class Maps:
         self.extent = low[0], high[0], low[1], high[1]
         self.quantities = f"u{'xy'[comparison.axis]} [mm]", "stretch"
 
-    def at(self, step: int) -> Sketch:
-        figure, steps = (
-            new_figure(figsize=(9, 1.2 + 4.2 * self.aspect)),
-            len(self.pairs[0].measured),
-        )
+    def at(self, step: int) -> Figure:
+        figure = Figure(figsize=(9, 1.2 + 4.2 * self.aspect))
+        steps = len(self.pairs[0].measured)
         figure.subplots_adjust(
             left=0.02, right=0.93, bottom=0.02, top=0.88, wspace=0.26, hspace=0.18
         )

@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from femad._files import write_text
 from femad.lab.records.pairing import spread
@@ -24,15 +25,12 @@ from femad.output.report.methods import methods
 from femad.output.results import Results
 from femad.output.tables import rows_of
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _MAPS_EACH, _MOST_MAPS = 4, 24  # each takes 0.2 s; ParaView shows every step
 
 
 def figures(
     fit: Fit | Mapping[str, Prediction], study: Study | None = None, *, step: int = -1
-) -> "dict[str, Figure]":
+) -> dict[str, Figure]:
     """The report's Matplotlib figures by name, with the maps at one load step.
 
     Args:
@@ -43,10 +41,8 @@ def figures(
     Returns:
         The figures, which need no screen.
     """
-    from femad.output.report.painter import painted
-
     results = Results.of(fit, study) if isinstance(fit, Fit) else Results({}, fit, {}, study=study)
-    return {name: painted(sketch._steps) for name, sketch in figures_of(results, step).items()}
+    return figures_of(results, step)
 
 
 def figures_of(results: Results, step: int = -1) -> charts.Figures:
@@ -71,7 +67,7 @@ def report(fit: Fit, path: str | PathLike[str], study: Study | None = None) -> N
 
 
 def pictures_of(results: Results) -> dict[str, Any]:
-    """The page's pictures. They may be drawn elsewhere while other results are written."""
+    """The page's pictures, which `render` draws."""
     maps = {}
     for name, comparison in results.comparisons.items():
         drawn = Maps(name, comparison)

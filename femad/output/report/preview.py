@@ -1,6 +1,10 @@
 """What `femad check` draws: the study as it was read, before any solve."""
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from femad.fem.mesh.mesh import phase_labels
 from femad.lab.records.history import Trace
@@ -11,11 +15,10 @@ from femad.learn.experiments.observations import Forces
 from femad.learn.experiments.specimen import Specimen
 from femad.learn.experiments.surface import front_quads
 from femad.output.report.canvas import MEASURED, PALETTE, PREDICTED, WARNING, legend, literal, panel
-from femad.output.report.sketch import Sketch, new_figure
 from femad.output.report.specimens import draw_solid, is_solid
 
 
-def of(setup: Setup) -> Sketch:
+def of(setup: Setup) -> Figure:
     specimen, dic = setup.experiment, setup.dic
     if isinstance(specimen, Curve):
         figure, axes = panel(f"{specimen.name}: {specimen.mode}", "", "")
@@ -23,7 +26,7 @@ def of(setup: Setup) -> Sketch:
         return figure
     if is_solid(specimen):
         return _of_solid(setup, specimen)
-    figure = new_figure(figsize=(13, 4.8), layout="constrained")
+    figure = Figure(figsize=(13, 4.8), layout="constrained")
     figure.suptitle(literal(specimen.name))
     shape, coverage, pairing = (figure.add_subplot(1, 3, place) for place in (1, 2, 3))
     points, (quads, cells) = np.asarray(specimen.mesh.points)[:, :2], front_quads(specimen.mesh)
@@ -33,17 +36,14 @@ def of(setup: Setup) -> Sketch:
     )
     tints = np.array([PALETTE[(index + 4) % len(PALETTE)] + "80" for index in range(len(names))])
     shape.add_collection(
-        figure.new(
-            "PolyCollection",
+        PolyCollection(
             points[quads],
             facecolors=tints[phases].tolist(),
             edgecolors="#00000060",
             linewidths=0.2,
         )
     )
-    handles: list = [
-        figure.new("Patch", color=tint, label=literal(name)) for tint, name in zip(tints, names)
-    ]
+    handles: list = [Patch(color=tint, label=literal(name)) for tint, name in zip(tints, names)]
     for grip, colour in zip(setup.grips, 4 * (MEASURED, PALETTE[2], PALETTE[3])):
         lines = shape.plot(
             *points[grip.nodes].T,
@@ -57,7 +57,7 @@ def of(setup: Setup) -> Sketch:
     shape.set(title="Mesh, phases and grips", xlabel="x [mm]", ylabel="y [mm]", aspect="equal")
 
     coverage.add_collection(
-        figure.new("PolyCollection", points[quads], facecolors="#dddddd", edgecolors="#dddddd")
+        PolyCollection(points[quads], facecolors="#dddddd", edgecolors="#dddddd")
     )
     if dic is not None:
         shown = np.random.default_rng(0).permutation(len(dic.points))[:20_000]
@@ -85,8 +85,8 @@ def of(setup: Setup) -> Sketch:
     return figure
 
 
-def _of_solid(setup: Setup, specimen: Specimen) -> Sketch:
-    figure = new_figure(figsize=(10, 4.8), layout="constrained")
+def _of_solid(setup: Setup, specimen: Specimen) -> Figure:
+    figure = Figure(figsize=(10, 4.8), layout="constrained")
     figure.suptitle(literal(specimen.name))
     shape, record, mesh = figure.add_subplot(1, 2, 1), figure.add_subplot(1, 2, 2), specimen.mesh
     draw_solid(shape, mesh, np.asarray(mesh.points), facecolors="#cfe3f1", edgecolors="#00000080")
@@ -98,7 +98,7 @@ def _of_solid(setup: Setup, specimen: Specimen) -> Sketch:
     return figure
 
 
-def _draw_records(axes: Sketch, traces: list[Trace]) -> None:
+def _draw_records(axes: Axes, traces: list[Trace]) -> None:
     colours: dict[str, str] = dict(
         zip(
             STAGES,

@@ -3,6 +3,11 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from femad.fem.elements.hex8 import FACES
 from femad.fem.mesh.mesh import Mesh, phase_labels
@@ -14,7 +19,6 @@ from femad.learn.simulation.predict import Prediction
 from femad.models.traits import fibres_of
 from femad.output.report.canvas import MEASURED, PALETTE, colour_bar, literal, panel
 from femad.output.report.charts import Figures
-from femad.output.report.sketch import Sketch
 from femad.output.results import Results
 
 _UNSURE = 0.5
@@ -35,7 +39,7 @@ def layouts(results: Results) -> Figures:
         if learned is not None:
             cells = front_quads(mesh)[1]
             figure, axes, faces = _cells(f"{name}: stiffness", mesh)
-            faces.set(array=learned.stiffness[cells], norm=axes.new("LogNorm"))
+            faces.set(array=learned.stiffness[cells], norm=LogNorm())
             colour_bar(figure, faces, "Factor on the energy")
             figures[f"stiffness/{name}"] = figure
             if learned.phases is not None and learned.doubt is not None:
@@ -44,9 +48,7 @@ def layouts(results: Results) -> Figures:
                 shown = np.where(learned.doubt > _UNSURE, "unsure", learned.phases)[cells]
                 faces.set_facecolor([colours[phase] for phase in shown])
                 axes.legend(
-                    handles=[
-                        axes.new("Patch", color=c, label=literal(k)) for k, c in colours.items()
-                    ],
+                    handles=[Patch(color=c, label=literal(k)) for k, c in colours.items()],
                     fontsize=7,
                 )
         if is_solid(specimen):
@@ -75,7 +77,7 @@ def is_solid(specimen: Specimen) -> bool:
     )
 
 
-def draw_solid(axes: Sketch, mesh: Mesh, points: np.ndarray, **style: Any) -> Sketch:
+def draw_solid(axes: Axes, mesh: Mesh, points: np.ndarray, **style: Any) -> PolyCollection:
     """A wedge's section on both sides of its axis, or any other body from above and in front."""
     if mesh.formulation.revolves:
         half = np.c_[np.hypot(points[:, 0], points[:, 2]), points[:, 1]][front_quads(mesh)[0]]
@@ -88,7 +90,7 @@ def draw_solid(axes: Sketch, mesh: Mesh, points: np.ndarray, **style: Any) -> Sk
         nodes = nodes[np.argsort((points @ _VIEW[2])[nodes].mean(axis=1))]
         polygons = (points @ _VIEW[:2].T)[nodes]
     values = style.pop("values", None)
-    faces = axes.new("PolyCollection", polygons, linewidths=0.2, **style)
+    faces = PolyCollection(polygons, linewidths=0.2, **style)
     faces.set_array(None if values is None else values[nodes].mean(axis=1))
     axes.add_collection(faces)
     axes.autoscale_view()
@@ -96,7 +98,7 @@ def draw_solid(axes: Sketch, mesh: Mesh, points: np.ndarray, **style: Any) -> Sk
     return faces
 
 
-def _deformed(name: str, prediction: Prediction) -> Sketch:
+def _deformed(name: str, prediction: Prediction) -> Figure:
     figure, axes = panel(f"{name}: at its largest load", "[mm]", "[mm]")
     mesh = prediction.experiment.mesh  # pyright: ignore[reportAttributeAccessIssue]
     moved = np.nan_to_num(prediction.state.displacement)  # pyright: ignore[reportOptionalMemberAccess]
@@ -108,17 +110,17 @@ def _deformed(name: str, prediction: Prediction) -> Sketch:
     return figure
 
 
-def _cells(title: str, mesh: Mesh) -> tuple[Sketch, Sketch, Sketch]:
+def _cells(title: str, mesh: Mesh) -> tuple[Figure, Axes, PolyCollection]:
     figure, axes = panel(title, "x [mm]", "y [mm]")
     corners = np.asarray(mesh.points)[front_quads(mesh)[0], :2]
-    faces = axes.new("PolyCollection", corners, facecolors="#dddddd", edgecolors="face")
+    faces = PolyCollection(corners, facecolors="#dddddd", edgecolors="face")
     axes.add_collection(faces)
     axes.autoscale_view()
     axes.set_aspect("equal")
     return figure, axes, faces
 
 
-def _draw_fibres(axes: Sketch, mesh: Mesh, members: np.ndarray, directions: np.ndarray) -> None:
+def _draw_fibres(axes: Axes, mesh: Mesh, members: np.ndarray, directions: np.ndarray) -> None:
     centres = np.asarray(mesh.points)[np.asarray(mesh.cells), :2].mean(axis=1)
     pitch = np.sqrt(np.prod(np.ptp(np.asarray(mesh.points)[:, :2], axis=0)) / _STROKES)
     cells = np.unique(np.floor(centres / pitch), axis=0, return_index=True)[1]
@@ -127,4 +129,4 @@ def _draw_fibres(axes: Sketch, mesh: Mesh, members: np.ndarray, directions: np.n
     for direction, colour in zip(directions, (MEASURED, *PALETTE)):
         half = 0.4 * pitch * (frames @ direction)[:, :2]
         strokes = np.stack([centres[cells] - half, centres[cells] + half], axis=1)
-        axes.add_collection(axes.new("LineCollection", strokes, colors=colour, linewidths=0.9))
+        axes.add_collection(LineCollection(strokes, colors=colour, linewidths=0.9))
