@@ -87,15 +87,8 @@ def fit(
     process_id: Annotated[int | None, typer.Option(min=0, help="Which one this is.")] = None,
 ) -> None:
     """Train the laws. Writes model.json, report.html, the tables and the fields."""
-    cluster = coordinator, processes, process_id
-    if cluster != (None, None, None):
-        if None in cluster or process_id >= processes:  # pyright: ignore[reportOperatorIssue]
-            raise FemadError(
-                "A cluster needs --coordinator, --processes, and a --process-id below that."
-            )
-        import jax
-
-        jax.distributed.initialize(*cluster)
+    if coordinator is not None or processes is not None or process_id is not None:
+        _join_cluster(coordinator, processes, process_id)
     _commands().fit(
         study, out, resume=resume, overwrite=overwrite, terms=terms, model=model, figures=figures
     )
@@ -179,6 +172,35 @@ def export(
 ) -> None:
     """Write the laws for another solver."""
     _commands().export(model, format, out, approximate=approximate, overwrite=overwrite)
+
+
+def _join_cluster(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+    """Connect to the other processes, with all the GPUs that this one can see.
+
+    Where JAX detects Slurm or Open MPI, it gives each process only one GPU. That is wanted only
+    if several processes see the same GPUs. `JAX_LOCAL_DEVICE_IDS` overrules both choices.
+    """
+    if coordinator is None or processes is None or process_id is None or process_id >= processes:
+        raise FemadError(
+            "A cluster needs --coordinator, --processes, and a --process-id below that."
+        )
+    import jax
+
+    jax.distributed.initialize(
+        coordinator_address=coordinator,
+        num_processes=processes,
+        process_id=process_id,
+        cluster_detection_method=None if _shares_its_gpus() else "deactivate",
+    )
+
+
+def _shares_its_gpus() -> bool:
+    """Whether the launcher put several processes on a machine, and left its GPUs undivided."""
+    if int(os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE", 1)) > 1:
+        return True
+    if "SLURM_STEP_NUM_NODES" not in os.environ or "SLURM_GPUS_PER_TASK" in os.environ:
+        return False
+    return int(os.environ.get("SLURM_NTASKS", 1)) > int(os.environ["SLURM_STEP_NUM_NODES"])
 
 
 def _commands() -> ModuleType:

@@ -8,13 +8,16 @@ import signal
 import socket
 import subprocess
 import sys
+from unittest import mock
 
+import jax
 import meshio
 import numpy as np
 import pytest
 from helpers import FIXTURES, edit, relative
 
 import femad
+import femad.cli
 
 NASTY = '<script>"$x_$/[red]\n&'
 DESIGN = f"""
@@ -178,6 +181,35 @@ def test_two_processes_fit_as_one(cli, study, fitted, tmp_path):
     assert [process.returncode for process in processes] == [0, 0], outputs
     shared, single = (femad.load(folder / "model.json")[NASTY] for folder in (tmp_path, fitted[0]))
     assert relative(shared.weights, single.weights) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("launcher", "detection"),
+    [
+        ({}, "deactivate"),
+        ({"SLURM_NTASKS": "2", "SLURM_STEP_NUM_NODES": "2"}, "deactivate"),
+        ({"SLURM_NTASKS": "2", "SLURM_STEP_NUM_NODES": "1"}, None),
+        (
+            {"SLURM_NTASKS": "2", "SLURM_STEP_NUM_NODES": "1", "SLURM_GPUS_PER_TASK": "2"},
+            "deactivate",
+        ),
+        ({"OMPI_COMM_WORLD_LOCAL_SIZE": "1"}, "deactivate"),
+        ({"OMPI_COMM_WORLD_LOCAL_SIZE": "2"}, None),
+    ],
+)
+def test_a_process_takes_all_its_gpus_unless_it_shares_them(monkeypatch, launcher, detection):
+    initialize = mock.create_autospec(jax.distributed.initialize)
+    monkeypatch.setattr(jax.distributed, "initialize", initialize)
+    monkeypatch.setattr(femad.cli, "_commands", mock.Mock())
+    command = "fit study.toml --out out --coordinator first:7341 --processes 2 --process-id 1"
+    with mock.patch.dict(os.environ, launcher, clear=True):
+        femad.cli.app(command.split(), standalone_mode=False)
+    initialize.assert_called_once_with(
+        coordinator_address="first:7341",
+        num_processes=2,
+        process_id=1,
+        cluster_detection_method=detection,
+    )
 
 
 def test_check_draws_and_names_mistakes(cli, study, tmp_path):
