@@ -27,7 +27,6 @@ from jaxtyping import Array
 from femad._arrays import is_traced
 from femad._files import atomic
 from femad._interpreter.fallback import FastPath
-from femad._interpreter.rules import FOREIGN
 from femad._interpreter.script import Script
 from femad._threads import ThreadPool
 
@@ -188,8 +187,7 @@ class _Traced:
         stored = path.read_bytes() if path.is_file() else b""
         digest, traced = stored[:32], stored[32:]
         if digest != hashlib.sha256(traced).digest():
-            allowed = [jax.export.DisabledSafetyCheck.custom_call(name) for name in FOREIGN]
-            exported = jax.export.export(self._jitted, disabled_checks=allowed)(*self._shapes)
+            exported = jax.export.export(self._jitted)(*self._shapes)
             traced = bytes(exported.serialize())
             with suppress(OSError), atomic(path) as scratch:
                 scratch.write_bytes(hashlib.sha256(traced).digest() + traced)

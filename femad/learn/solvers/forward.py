@@ -19,8 +19,7 @@ from femad.fem.body import Body
 from femad.fem.boundary import BoundaryConditions, at_step
 from femad.fem.diagnosis import FAILURES, as_error, diagnose_path
 from femad.fem.elements.blocks import STACK
-from femad.fem.linear.foreign import is_cacheable
-from femad.fem.linear.host_solvers import AbstractHostSolver, default_solver, host_calls
+from femad.fem.linear.host_solvers import AbstractHostSolver, default_solver
 from femad.fem.linear.multifrontal import NestedDissection
 from femad.fem.linear.tangent import Factors
 from femad.fem.mesh.mesh import Mesh
@@ -169,7 +168,7 @@ class FiniteElements(AbstractForwardSolver):
     def _is_interpreted(self, mesh: Mesh) -> bool:
         """Around a host solver, NumPy runs Newton, and only the element kernels are compiled."""
         settings = self._settings(mesh)
-        on_host = isinstance(settings.linear_solver, AbstractHostSolver) and _is_portable(settings)
+        on_host = isinstance(settings.linear_solver, AbstractHostSolver)
         is_own = isinstance(self.root_finder, Newton) and jax.default_backend() == "cpu"
         return on_host and is_own and backend() == "host"
 
@@ -193,10 +192,7 @@ def _body(mesh: Mesh) -> Body:
 
 
 def _is_portable(settings: Settings) -> bool:
-    if isinstance(linear := settings.linear_solver, AbstractHostSolver):
-        host_calls(type(linear))
-        return is_cacheable()
-    return isinstance(linear, NestedDissection)
+    return isinstance(settings.linear_solver, NestedDissection)
 
 
 def count_of(directions: PyTree) -> int:
