@@ -2,8 +2,6 @@
 
 import importlib.util
 import re
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -17,9 +15,11 @@ from scipy import sparse
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import femad
+from femad._compile import interpreted
 from femad.fem.body import Body
 from femad.fem.equilibrium import Equilibrium
-from femad.fem.linear import blas, foreign
+from femad.fem.linear import blas
+from femad.fem.linear.host_call import call_on_host
 from femad.fem.linear.host_solvers import default_solver
 
 MESH = distorted(femad.box((3, 3, 3), (3, 3, 3)))
@@ -153,15 +153,24 @@ def test_an_error_of_pardiso_is_a_failed_solve(monkeypatch):
         femad.solve(MESH, LAW, pulled(MESH, 0.5), linear_solver=femad.Pardiso())
 
 
-def test_the_callback_stands_in_for_the_foreign_call():
-    shape = jax.ShapeDtypeStruct((3,), np.float64)
-    for call in (
-        foreign.foreign("test_double", lambda result, x: np.multiply(x, 2, out=result)),
-        foreign._as_callback(lambda result, x: np.multiply(x, 2, out=result)),
-    ):
-        with jax.default_device(jax.devices("cpu")[0]):  # Only a CPU's programs call the host.
-            doubled = jax.jit(jax.vmap(lambda x, call=call: call(shape, x)))(np.ones((2, 3)))
-        np.testing.assert_array_equal(doubled, 2)
+def test_a_host_call_takes_a_whole_batch_on_both_backends(fallbacks):
+    shapes = []
+
+    def subtract(result, a, b):
+        shapes.append((a.shape, b.shape))
+        np.subtract(a, b, out=result)
+
+    def differences(columns, shared):
+        result = jax.ShapeDtypeStruct((3,), np.float64)
+        return jax.vmap(lambda column: call_on_host(subtract, result, column, shared), 1)(columns)
+
+    columns = np.arange(6.0).reshape(3, 2)
+    shared = np.array([1.0, 10.0, 100.0])
+    with jax.default_device(jax.devices("cpu")[0]):  # Only a CPU's programs call the host.
+        for program in (jax.jit(differences), interpreted(differences)):
+            np.testing.assert_array_equal(program(columns, shared), columns.T - shared)
+    assert shapes == [((2, 3), (1, 3))] * 2
+    assert not fallbacks()
 
 
 def test_the_users_blas_threads_are_left_alone():
@@ -187,13 +196,3 @@ def test_any_thread_can_hold_blas_to_one_thread_and_the_last_restores_it():
         assert late.submit(counts).result() == {1}
         late.submit(second.__exit__, None, None, None).result()
         assert counts() == {2}
-
-
-def test_threads_that_start_together_register_the_foreign_call_once():
-    script = """
-from concurrent.futures import ThreadPoolExecutor
-from femad.fem.linear.foreign import is_cacheable
-print(*ThreadPoolExecutor(4).map(lambda _: is_cacheable(), range(4)))
-"""
-    found = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert found.stdout.split() == [str(foreign.is_cacheable())] * 4

@@ -33,10 +33,6 @@ _OPERATIONS = {
     "dot_general": "dimension_numbers precision preferred_element_type",
     "dynamic_slice": "slice_sizes",
     "eigh": "algorithm lower sort_eigenvalues",
-    "ffi_call": """
-        attributes custom_call_api_version has_side_effect input_layouts input_output_aliases
-        legacy_backend_config output_layouts result_avals target_name vmap_method
-    """,
     "gather": "dimension_numbers fill_value indices_are_sorted mode slice_sizes unique_indices",
     "integer_pow": "y",
     "iota": "dimension dtype shape",

@@ -45,9 +45,6 @@ UNCHANGED = ("copy", "stop_gradient", "optimization_barrier")
 OWN: dict[str, Callable[..., Callable]] = {}
 """For each of femad's own primitives: from its settings to its function."""
 
-FOREIGN: dict[str, Callable[..., None]] = {}
-"""The host functions that a program may call, by name. Each fills its first argument."""
-
 _REDUCTIONS = {
     "reduce_sum": np.add,
     "reduce_prod": np.multiply,
@@ -178,8 +175,6 @@ def rule_for(equation: Any) -> Callable | None:
     if name == "platform_index":
         is_cpu = [platforms is None or "cpu" in platforms for platforms in settings["platforms"]]
         return lambda: np.array(is_cpu.index(True), result.dtype)
-    if name == "ffi_call" and settings["target_name"] in FOREIGN:
-        return functools.partial(_filled, FOREIGN[settings["target_name"]], result)
     return None
 
 
@@ -202,11 +197,6 @@ def _eigh(matrices: np.ndarray) -> list[np.ndarray]:
     is_finite = np.asarray(np.isfinite(matrices).all(axis=(-2, -1), keepdims=True))
     values, vectors = np.linalg.eigh(np.where(is_finite, matrices, 0.0))
     return [np.where(is_finite, vectors, np.nan), np.where(is_finite[..., 0], values, np.nan)]
-
-
-def _filled(function: Callable, like: Any, *arrays: np.ndarray) -> list[np.ndarray]:
-    function(result := np.empty(like.shape, like.dtype), *arrays)
-    return [result]
 
 
 def left_to_jax(equation: Any) -> Callable:

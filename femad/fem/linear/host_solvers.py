@@ -2,8 +2,8 @@
 
 import abc
 import importlib.util
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,37 +11,50 @@ import lineax as lx
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
 from femad._compile import once
 from femad._errors import InputError
 from femad.fem.linear import libraries
 from femad.fem.linear.dissection import Dissection
-from femad.fem.linear.foreign import foreign
+from femad.fem.linear.host_call import call_on_host
 from femad.fem.linear.multifrontal import NestedDissection
 from femad.fem.linear.operator import AbstractSymmetricSolver, Stiffness
 from femad.fem.linear.store import Store
 
-# A band's work grows faster with the mesh than a dissection's. Up to this many operations of
-# the dissection, the band wins all the same: against Pardiso, and against `NestedDissection`.
-_PARDISO_PAYS, _DISSECTION_PAYS = 2e9, 2e10
+# A band's work grows faster with the mesh than a dissection's. Up to these numbers of operations
+# of the dissection, the band is the quicker all the same.
+_PARDISO_PAYS = 2e9
+_DISSECTION_PAYS = 2e10
 
 
 def default_solver(plan: Dissection | None, repeated: bool = True) -> lx.AbstractLinearSolver:
-    """Pardiso must load and order first, which pays only if the solve is `repeated`."""
-    if plan is None:  # the mesh was padded for a host solver
+    """The quickest solver for a mesh with this dissection, on JAX's default device.
+
+    Pardiso must first load and order the matrix. So it takes over on a smaller mesh if the solve
+    is `repeated`, as in a fit.
+    """
+    if plan is None:  # The mesh was padded for a host solver.
         return Banded()
     if jax.default_backend() != "cpu":
         return NestedDissection()
-    if plan.work > (_PARDISO_PAYS if repeated else _DISSECTION_PAYS) and importlib.util.find_spec(
-        "pypardiso"
-    ):
+    pardiso_pays = _PARDISO_PAYS if repeated else _DISSECTION_PAYS
+    if plan.work > pardiso_pays and _has_pardiso():
         return Pardiso()
-    return Banded() if plan.work < _DISSECTION_PAYS else NestedDissection()
+    if plan.work < _DISSECTION_PAYS:
+        return Banded()
+    return NestedDissection()
+
+
+class _Factorised(NamedTuple):
+    """The state of a host solver. It holds the matrix, so lost factors can be made again."""
+
+    token: Int[Array, ""]  # the number under which the host's `Store` keeps the factors
+    operator: Stiffness
 
 
 class AbstractHostSolver(AbstractSymmetricSolver):
-    """The state is the matrix, so the solver is pure. The host keeps the last factors.
+    """A solver that calls a library on the host, which keeps the most recent factors.
 
     In a program for an accelerator, `NestedDissection` stands in.
     """
@@ -50,33 +63,36 @@ class AbstractHostSolver(AbstractSymmetricSolver):
     @abc.abstractmethod
     def _factoriser() -> libraries.Factorise: ...
 
-    def init(self, operator: Any, options: dict[str, Any]) -> tuple[Array, Stiffness]:
+    def init(self, operator: Any, options: dict[str, Any]) -> _Factorised:
         assert isinstance(operator, Stiffness)
-        factorise, _ = host_calls(type(self))
-        token = jax.lax.platform_dependent(
-            cpu=lambda: factorise(jax.ShapeDtypeStruct((), np.int64), *_system(operator)),
-            default=lambda: jnp.zeros((), np.int64),
-        )
-        return token, operator
+        store = _store_of(type(self))
+
+        def on_host() -> Int[Array, ""]:
+            token_type = jax.ShapeDtypeStruct((), np.int64)
+            return call_on_host(store.factorise, token_type, *_arrays_of(operator))
+
+        token = jax.lax.platform_dependent(cpu=on_host, default=lambda: jnp.zeros((), np.int64))
+        return _Factorised(token=token, operator=operator)
 
     def compute(
-        self, state: tuple[Array, Stiffness], vector: Array, options: dict[str, Any]
-    ) -> tuple[Array, lx.RESULTS, dict[str, Any]]:
-        (token, operator), (_, solve) = state, host_calls(type(self))
-        result, (leaves, tree) = (
-            jax.ShapeDtypeStruct(vector.shape, vector.dtype),
-            jax.tree.flatten(operator),
-        )
+        self, state: _Factorised, vector: Float[Array, " dofs"], options: dict[str, Any]
+    ) -> tuple[Float[Array, " dofs"], lx.RESULTS, dict[str, Any]]:
+        store = _store_of(type(self))
+        leaves, tree = jax.tree.flatten(state.operator)
 
-        def in_xla(vector: Array, *leaves: Array) -> Array:
-            return lx.linear_solve(
-                tree.unflatten(leaves), vector, NestedDissection(), throw=False
-            ).value
+        def on_host() -> Float[Array, " dofs"]:
+            result = jax.ShapeDtypeStruct(vector.shape, vector.dtype)
+            arrays = _arrays_of(state.operator)
+            return call_on_host(store.solve, result, vector, state.token, *arrays)
 
-        solution = jax.lax.platform_dependent(
-            cpu=lambda: solve(result, vector, token, *_system(operator)),
-            default=lambda: _lazily.bind(vector, *leaves, function=in_xla),
-        )
+        def by_dissection(vector: Array, *leaves: Array) -> Float[Array, " dofs"]:
+            operator = tree.unflatten(leaves)
+            return lx.linear_solve(operator, vector, NestedDissection(), throw=False).value
+
+        def on_accelerator() -> Float[Array, " dofs"]:
+            return _lazily.bind(vector, *leaves, function=by_dissection)
+
+        solution = jax.lax.platform_dependent(cpu=on_host, default=on_accelerator)
         return solution, lx.RESULTS.successful, {}
 
 
@@ -101,29 +117,37 @@ class Pardiso(AbstractHostSolver):
     _factoriser = staticmethod(libraries.pardiso)
 
     def __check_init__(self) -> None:
-        if not importlib.util.find_spec("pypardiso"):
+        if not _has_pardiso():
             raise InputError('Pardiso is not installed. Install femad with the extra "pardiso".')
 
 
+def _has_pardiso() -> bool:
+    return importlib.util.find_spec("pypardiso") is not None
+
+
 @once
-def host_calls(solver: type[AbstractHostSolver]) -> tuple[Callable, Callable]:
-    """The calls that factorise and solve. A stored program needs them registered too, and XLA
-    refuses a name that is registered twice."""
-    store, name = Store(solver._factoriser), f"femad_{solver.__name__}"
-    return foreign(f"{name}_factorise", store.factorise), foreign(f"{name}_solve", store.solve)
+def _store_of(solver: type[AbstractHostSolver]) -> Store:
+    """All solvers of one class share their factors."""
+    return Store(solver._factoriser)
 
 
-def _system(operator: Stiffness) -> tuple[Array, ...]:
+def _arrays_of(operator: Stiffness) -> tuple[Array, ...]:
+    """The matrix, in the form that a `Store` takes."""
     return jax.lax.stop_gradient(operator.matrices), operator.dofs, operator.fixed
 
 
-def _batched(arrays: tuple, axes: tuple, *, function: Callable) -> tuple[Array, int]:
+def _batched(
+    arrays: Sequence[Array], axes: Sequence[int | None], *, function: Callable
+) -> tuple[Array, int]:
+    """The rule for `_lazily` under `vmap`. The vector is always batched, as the result is."""
     size = next(array.shape[axis] for array, axis in zip(arrays, axes) if axis is not None)
-    vector = batching.bdim_at_front(arrays[0], axes[0], size)
-    return _lazily.bind(vector, *arrays[1:], function=jax.vmap(function, (0, *axes[1:]))), 0
+    vectors = batching.bdim_at_front(arrays[0], axes[0], size)
+    for_each_vector = jax.vmap(function, in_axes=(0, *axes[1:]))
+    return _lazily.bind(vectors, *arrays[1:], function=for_each_vector), 0
 
 
-# `function(vector, ...)`, in the vector's shape. It is traced only for a platform that runs it.
+# This primitive is `function(vector, ...)`, whose result has the vector's shape. The function is
+# traced only when a program is lowered for a platform that runs it, which spares a CPU that time.
 _lazily = Primitive("lazily")
 _lazily.def_impl(lambda *arrays, function: function(*arrays))
 _lazily.def_abstract_eval(lambda vector, *_, function: vector)
