@@ -1,6 +1,7 @@
 """What to try next. An option is advised only where the data shows what it would mend."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,70 +12,95 @@ from femad.learn.experiments.curve import Curve
 from femad.learn.experiments.lists import curves_in
 from femad.learn.experiments.observations import Measurement
 from femad.learn.simulation.predict import Prediction
-from femad.models.law import AbstractLaw
 from femad.models.traits import is_compressible, is_isotropic, needs_time, terms_of
 
-_SHOWS = 0.1  # the relative difference from which a signature counts
-_CLEAR = 4.0  # in standard deviations of the noise
-_MISSED_START = 2.0  # as a factor on the stress
-_WIDE = 12  # terms, which only the library has
-_EARLY_EXCESS = 0.05  # of the early force: the sign of a rate effect
-_IDLE = 0.01  # of the largest force: an indenter that bears less has hardly touched
-_RESOLVED = 1e-3  # of the largest value: the last digit of a load cell
+
+@dataclass(frozen=True)
+class _Signs:
+    """From when a misfit counts as the sign of a cause. The values were chosen by trial.
+
+    Attributes:
+        difference: The relative difference in a stiffness or a load that counts.
+        deviations: How many standard deviations of the noise a sign must stand clear of it.
+        contraction: A solid that contracts by less than this share of the prediction changes
+            its volume.
+        unevenness: A pattern above this share of the displacements shows an uneven stiffness.
+        start_factor: The start of a curve is missed if its stress is wrong by this factor.
+        early_excess: A force that lies this share above the prediction early on shows relaxation.
+        idle_load: An indenter that bears less than this share of its peak has hardly touched.
+        resolution: The last digit of a load cell, as a share of the largest value.
+        library_terms: A law with this many terms is the library, so that can't be advised.
+    """
+
+    difference: float = 0.1
+    deviations: float = 4.0
+    contraction: float = 0.8
+    unevenness: float = 0.05
+    start_factor: float = 2.0
+    early_excess: float = 0.05
+    idle_load: float = 0.01
+    resolution: float = 1e-3
+    library_terms: int = 12
+
+
+_SIGNS = _Signs()
 
 
 def for_misfits(
     misfits: Sequence[Prediction], solved: Sequence[Prediction], laws: Laws
 ) -> Iterator[str]:
-    """`solved` are all predictions, since anisotropy shows only between experiments."""
+    """The likely causes of each misfit. Anisotropy shows only between all `solved` experiments."""
     for prediction in misfits:
-        involved = _laws_of(prediction, laws)
-        like = [
-            other for other in solved if other.invariants.keys() == prediction.invariants.keys()
-        ]
+        materials = prediction.invariants.keys()
+        involved = [laws[name] for name in materials]
+        peers = [other for other in solved if other.invariants.keys() == materials]
         causes = []
-        if all(is_isotropic(law) for law in involved) and _depends_on_direction(like):
+        if all(map(is_isotropic, involved)) and _depends_on_direction(peers):
             causes.append("The stiffness depends on the direction of the load. Try fibres = 1.")
-        if all(not is_compressible(law) for law in involved) and _changes_volume(prediction):
+        if not any(map(is_compressible, involved)) and _changes_volume(prediction):
             causes.append("The material seems to change its volume. Try compressible = true.")
         if _is_uneven(prediction):
             causes.append(
                 "Parts of the specimen stretch more than others. Try stiffness_map = true."
             )
-        if (
-            not causes
-            and _has_other_shape(prediction)
-            and any(len(terms_of(law)) < _WIDE for law in involved)
-        ):
+        has_few_terms = any(len(terms_of(law)) < _SIGNS.library_terms for law in involved)
+        if not causes and has_few_terms and _has_other_shape(prediction):
             causes.append('The load follows another course than this law can. Try "library".')
         yield from causes
         yield f"Check {prediction.experiment.to_check} with femad check."
 
 
 def missed_start(prediction: Prediction, laws: Laws) -> str | None:
-    """By the first three points of a curve that stand clear of the noise and of any offset."""
-    for curve in (curve for curve in curves_in([prediction.experiment]) if curve.stress.ndim == 1):
-        strain, measured = np.abs(curve.strain), curve.stress
-        offset = np.abs(measured[strain < 1e-9]).max(initial=0.0)
-        noise = roughness(curve.measurements[0], measured)
-        least = _CLEAR * max(noise, offset, _RESOLVED * np.nanmax(np.abs(measured)))
-        clear = np.flatnonzero((np.abs(measured) > least) & (strain > 0))
-        first = clear[np.argsort(strain[clear], kind="stable")[:3]]
-        ratios = np.maximum(prediction.values[0][first] / measured[first], 1e-3)
-        if len(first) and (factor := np.exp(abs(np.median(np.log(ratios))))) > _MISSED_START:
-            fix = " Set relative = true for this curve." * (curve.trains and not curve.relative)
-            return f"the start of the curve is missed by a factor of {factor:.2g}.{fix}"
-    return None
+    """Warn if a curve's first stresses are far off, which its overall error would hide."""
+    curve = prediction.experiment
+    if not isinstance(curve, Curve) or curve.stress.ndim != 1:
+        return None
+    rows = _first_clear_rows(curve)
+    if not len(rows):
+        return None
+    # A prediction of the wrong sign has no logarithm, so it counts as a thousand times too small.
+    ratios = np.maximum(prediction.values[0][rows] / curve.stress[rows], 1e-3)
+    factor = np.exp(abs(np.median(np.log(ratios))))
+    if not factor > _SIGNS.start_factor:
+        return None
+    text = f"the start of the curve is missed by a factor of {factor:.2g}."
+    if curve.trains and not curve.relative:
+        text += " Set relative = true for this curve."
+    return text
 
 
 def early_contact(prediction: Prediction) -> str | None:
-    """A wrong shape of the curve can draw a learned contact point out into the air."""
+    """Warn if a learned contact point lies in the air, where a law of the wrong shape draws it."""
     if not any(extra.name == "contact" for extra in prediction.experiment.unknown_extras):
         return None
-    for seen, predicted in _loads(prediction):
-        resolved = _IDLE * np.nanmax(np.abs(seen.measured))
-        idle = np.cumprod(np.abs(seen.measured) < resolved).astype(bool)
-        if idle.sum() > 1 and np.ptp(predicted[idle]) > 2 * np.ptp(seen.measured[idle]) + resolved:
+    for measurement, predicted in _loads(prediction):
+        measured = measurement.measured
+        idle_load = _SIGNS.idle_load * np.nanmax(np.abs(measured))
+        is_before_contact = np.cumprod(np.abs(measured) < idle_load).astype(bool)
+        if is_before_contact.sum() < 2:
+            continue
+        allowed_rise = 2 * np.ptp(measured[is_before_contact]) + idle_load
+        if np.ptp(predicted[is_before_contact]) > allowed_rise:
             return (
                 "the fit has the indenter bear load where the record shows none, which lowers the "
                 "modulus. Check the sample's size, and give the machine's compliance."
@@ -83,109 +109,136 @@ def early_contact(prediction: Prediction) -> str | None:
 
 
 def rate_effect(prediction: Prediction, laws: Laws) -> str | None:
-    """Only a test with a clock can be fitted with relaxation, but a table may have lost its own."""
-    if any(needs_time(law) for law in _laws_of(prediction, laws)):
+    """Suggest relaxation where a law without it misses a steep first rise of the force."""
+    if any(needs_time(laws[name]) for name in prediction.invariants):
         return None
-    fix = "Try relaxation = 1" + " with the test's times" * (prediction.experiment.time is None)
-    for seen, predicted in _loads(prediction):
-        if seen.measured.ndim == 1 and _starts_steeply(seen, predicted):
+    fix = "Try relaxation = 1"
+    if prediction.experiment.time is None:
+        # Relaxation needs a clock, which the test may have had although its table has none.
+        fix += " with the test's times"
+    for measurement, predicted in _loads(prediction):
+        if measurement.measured.ndim == 1 and _starts_steeply(measurement, predicted):
             return f"the force rises faster at first than the law lets it, as if it relaxed. {fix}."
     return None
 
 
-def _laws_of(prediction: Prediction, laws: Laws) -> list[AbstractLaw]:
-    return [laws[name] for name in prediction.invariants]
-
-
 def _loads(prediction: Prediction) -> list[tuple[Measurement, np.ndarray]]:
-    pairs = zip(prediction.experiment.measurements, prediction.values)
-    return [(seen, predicted) for seen, predicted in pairs if seen.is_load and seen.is_measured]
+    """Each measured force or stress, with its prediction."""
+    return [
+        (measurement, predicted)
+        for measurement, predicted in zip(prediction.experiment.measurements, prediction.values)
+        if measurement.is_load and measurement.is_measured
+    ]
 
 
-def _starts_steeply(seen: Measurement, predicted: np.ndarray) -> bool:
-    rows = np.arange(len(predicted))[seen.order]
-    rows = rows[np.isfinite(seen.measured[rows])]
-    rows = (
-        rows[::-1]
-        if seen.is_sorted and abs(predicted[rows[0]]) > abs(predicted[rows[-1]])
-        else rows
-    )
-    measured, third = seen.measured[rows], len(rows) // 3
-    if (
-        third < 2
-        or abs(measured[0]) > abs(measured[-1])
-        or predicted[rows[0]] * predicted[rows[-1]] < 0
-    ):
+def _first_clear_rows(curve: Curve) -> np.ndarray:
+    """The three points of least strain whose stress stands clear of the noise and any offset."""
+    strain = np.abs(curve.strain)
+    stress = np.abs(curve.stress)
+    noise = roughness(curve.measurements[0], curve.stress)
+    offset = stress[strain < 1e-9].max(initial=0.0)
+    least = _SIGNS.deviations * max(noise, offset, _SIGNS.resolution * np.nanmax(stress))
+    rows = np.flatnonzero((stress > least) & (strain > 0))
+    return rows[np.argsort(strain[rows], kind="stable")[:3]]
+
+
+def _starts_steeply(measurement: Measurement, predicted: np.ndarray) -> bool:
+    """Whether the load exceeds its prediction in the first third of a test, but less at the end."""
+    rows = np.arange(len(predicted))[measurement.order]
+    rows = rows[np.isfinite(measurement.measured[rows])]
+    if measurement.is_sorted and abs(predicted[rows[0]]) > abs(predicted[rows[-1]]):
+        rows = rows[::-1]  # A compression that is sorted by strain starts at its last row.
+    measured = measurement.measured[rows]
+    third = len(rows) // 3
+    unloads = abs(measured[0]) > abs(measured[-1])
+    changes_sign = predicted[rows[0]] * predicted[rows[-1]] < 0
+    if third < 2 or unloads or changes_sign:
         return False
     excess = (measured - predicted[rows]) * np.sign(measured[-1])
-    noise = _CLEAR * Errors(seen, predicted).noise / np.sqrt(third)
     early = excess[:third].mean()
-    enough = max(_EARLY_EXCESS * np.abs(measured[:third]).mean(), noise)
-    return bool(early > enough and excess[-third:].mean() < early / 2)
+    late = excess[-third:].mean()
+    by_chance = _SIGNS.deviations * Errors(measurement, predicted).noise / np.sqrt(third)
+    least = max(_SIGNS.early_excess * np.abs(measured[:third]).mean(), by_chance)
+    return bool(early > least and late < early / 2)
 
 
 def _depends_on_direction(predictions: Sequence[Prediction]) -> bool:
-    """Whether one kind of load is met with another stiffness along another axis."""
+    """Whether one kind of load meets another stiffness along another axis."""
     log_factors: dict[tuple, dict[tuple, list[float]]] = {}
     for prediction in predictions:
-        for seen, predicted in _loads(prediction):
-            columns = (values.reshape(len(values), -1).T for values in (seen.measured, predicted))
-            for axis, measured, column in zip(seen.directions, *columns):
-                if not np.nansum(measured**2) > _SHOWS**2 * np.nansum(seen.measured**2):
-                    continue
-                factor = best_factor(
-                    [seen._replace(measured=measured, degree=1, weight=1)], [column]
-                )
-                kind = prediction.experiment.protocol.kind[0], np.nansum(measured) > 0
-                log_factors.setdefault(kind, {}).setdefault(axis, []).append(np.log(factor))
+        for axis, is_tension, factor in _factors_by_axis(prediction):
+            kind = prediction.experiment.protocol.kind[0], is_tension
+            log_factors.setdefault(kind, {}).setdefault(axis, []).append(np.log(factor))
     return any(
-        np.ptp([np.mean(logs) for logs in axes.values()]) > _SHOWS for axes in log_factors.values()
+        np.ptp([np.mean(logs) for logs in by_axis.values()]) > _SIGNS.difference
+        for by_axis in log_factors.values()
     )
 
 
+def _factors_by_axis(prediction: Prediction) -> Iterator[tuple[tuple, bool, float]]:
+    """For each axis that bears load: the axis, whether it is pulled, and its best factor."""
+    for measurement, predicted in _loads(prediction):
+        least = _SIGNS.difference**2 * np.nansum(measurement.measured**2)
+        measured_columns = measurement.measured.reshape(len(predicted), -1).T
+        predicted_columns = predicted.reshape(len(predicted), -1).T
+        for axis, load, column in zip(measurement.directions, measured_columns, predicted_columns):
+            if np.nansum(load**2) > least:
+                alone = measurement._replace(measured=load, degree=1, weight=1)
+                yield axis, np.nansum(load) > 0, best_factor([alone], [column])
+
+
 def _changes_volume(prediction: Prediction) -> bool:
-    """Whether it narrows less than it must, or crushes as a foam does."""
-    for seen, predicted in zip(prediction.experiment.measurements, prediction.values):
-        pair = np.stack([seen.signal, seen._replace(measured=predicted).signal])
-        if seen.is_motion:  # across the load, the field varies least
-            spread = np.nansum(pair[1] ** 2, axis=(0, 1))
-            pair = pair[..., np.argmin(spread)]
-        if (seen.is_motion or seen.shows_volume) and (
-            np.nansum(pair[0] * pair[1])
-            < (1 - 2 * _SHOWS) * np.sum(pair[1] ** 2, where=np.isfinite(pair[0]))
-        ):
+    """Whether the specimen narrows less than a constant volume demands, or crushes like a foam."""
+    for measurement, values in zip(prediction.experiment.measurements, prediction.values):
+        if not (measurement.is_motion or measurement.shows_volume):
+            continue
+        measured = measurement.signal
+        predicted = measurement._replace(measured=values).signal
+        if measurement.is_motion:
+            # The component across the load is the one in which the field varies least.
+            across = np.argmin(np.nansum(predicted**2, axis=(0, 1)))
+            measured = measured[..., across]
+            predicted = predicted[..., across]
+        expected = np.sum(predicted**2, where=np.isfinite(measured))
+        if np.nansum(measured * predicted) < _SIGNS.contraction * expected:
             return True
     return any(map(_crushes, curves_in([prediction.experiment])))
 
 
 def _crushes(curve: Curve) -> bool:
-    """A solid that keeps its volume spreads under compression, and so its secant modulus rises."""
-    if curve.mode != "uniaxial" or (rows := (curve.strain < 0) & (curve.stress < 0)).sum() < 6:
+    """Whether the secant modulus falls in compression. At a constant volume it would rise."""
+    if curve.mode != "uniaxial":
         return False
-    order = np.argsort(-curve.strain[rows])
-    secants = [
-        np.median(third)
-        for third in np.array_split((curve.stress[rows] / curve.strain[rows])[order], 3)
-    ]
-    return bool(min(secants[1:]) < (1 - _SHOWS) * secants[0])
+    is_compressed = (curve.strain < 0) & (curve.stress < 0)
+    if is_compressed.sum() < 6:  # Each third of the compression needs two points.
+        return False
+    strain = curve.strain[is_compressed]
+    secants = (curve.stress[is_compressed] / strain)[np.argsort(-strain)]
+    first, *later = (np.median(third) for third in np.array_split(secants, 3))
+    return bool(min(later) < (1 - _SIGNS.difference) * first)
 
 
 def _is_uneven(prediction: Prediction) -> bool:
     """Whether a pattern is left in the displacements that no uniform strain explains."""
-    for seen, predicted in zip(prediction.experiment.measurements, prediction.values):
-        if seen.is_motion and not prediction.experiment.has_map:
-            gaps, plane = predicted - seen.measured, np.c_[np.ones(len(seen.points)), seen.points]
-            for frame in gaps:
-                seen_there = np.isfinite(frame).all(axis=1)
-                frame -= (
-                    plane @ np.linalg.lstsq(plane[seen_there], frame[seen_there], rcond=None)[0]
-                )
-            errors = Errors(seen, seen.measured + gaps)
-            if errors.pattern > _SHOWS / 2 * errors.signal:
-                return True
+    if prediction.experiment.has_map:
+        return False
+    for measurement, predicted in zip(prediction.experiment.measurements, prediction.values):
+        if not measurement.is_motion:
+            continue
+        gaps = predicted - measurement.measured
+        affine = np.c_[np.ones(len(measurement.points)), measurement.points]
+        for frame in gaps:
+            is_tracked = np.isfinite(frame).all(axis=1)
+            frame -= affine @ np.linalg.lstsq(affine[is_tracked], frame[is_tracked], rcond=None)[0]
+        errors = Errors(measurement, measurement.measured + gaps)
+        if errors.pattern > _SIGNS.unevenness * errors.signal:
+            return True
     return False
 
 
 def _has_other_shape(prediction: Prediction) -> bool:
-    errors = [Errors(*pair) for pair in _loads(prediction)]
-    return any(misfit.pattern > max(_SHOWS * misfit.signal, misfit.noise) for misfit in errors)
+    """Whether the error of a load is large, and more of a pattern than noise."""
+    of_loads = [Errors(measurement, predicted) for measurement, predicted in _loads(prediction)]
+    return any(
+        errors.pattern > max(_SIGNS.difference * errors.signal, errors.noise) for errors in of_loads
+    )

@@ -1,4 +1,4 @@
-"""Finding the few terms that explain the training data."""
+"""The settings and the outcome of finding the few terms that explain the training data."""
 
 from typing import NamedTuple
 
@@ -50,9 +50,21 @@ class Candidate(NamedTuple):
 
 
 Kept = frozenset[Slot]
+"""The terms that a law keeps."""
 
 
 class Choice(NamedTuple):
+    """One set of terms that the search has trained and scored.
+
+    Attributes:
+        kept: The terms.
+        values: The trained parameters.
+        free: The parameters that stay free when all other terms are removed.
+        error: The root of the loss, relative to that of a prediction of zero.
+        misfit: The part of the score that comes from the data.
+        score: The whole score, of which less is better. It is infinite if the set isn't allowed.
+    """
+
     kept: Kept
     values: Vector
     free: Mask
@@ -62,17 +74,18 @@ class Choice(NamedTuple):
 
     @property
     def prior(self) -> float:
+        """The part of the score that charges for parameters and for wild extrapolation."""
         return self.score - self.misfit
 
     def candidate(self, chosen: bool = False) -> Candidate:
         labels: dict[str, list[str]] = {}
         for slot in sorted(self.kept):
             labels.setdefault(slot.material, []).append(slot.term.label)
-        return Candidate(labels, self.error, chosen)
+        return Candidate(terms=labels, error=self.error, chosen=chosen)
 
 
 def cleared(space: Space, values: Vector) -> Vector:
-    """`values` with no rate left on a term whose weight is zero."""
+    """`values` with no rate left on an exponential term whose weight is zero."""
     values = values.copy()
     for slot in space.slots:
         if slot.term.is_exponential and not values[slot.weight] and space.free[slot.shapes[0]]:

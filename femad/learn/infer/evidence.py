@@ -7,113 +7,175 @@ values: errors that neighbours share count once, so a smooth curve is a few valu
 rows it has. The prior holds that a material is tame just beyond the data.
 """
 
-import numpy as np
-from jaxtyping import Float
+from collections.abc import Collection
+from dataclasses import dataclass
 
-from femad.learn.errors.model import Errors
+import numpy as np
+
+from femad.learn.errors.model import MESH_ERROR, Errors
+from femad.learn.experiments.base import Laws
 from femad.learn.experiments.surface import REGIONS
-from femad.learn.problem.problem import MESH_ERROR, PRIOR
+from femad.learn.problem.problem import PRIOR, Problem
 from femad.learn.problem.reduced import ReducedModel
 from femad.learn.problem.samples import energies
 from femad.learn.pure.loss import Losses
+from femad.learn.pure.space import Slot
 from femad.models.coverage import mode_invariants, stretch_at, trained_range
 from femad.models.features import invariants_of
-from femad.models.homogeneous import deformations
+from femad.models.homogeneous import Mode, deformations
 from femad.models.law import AbstractLaw, Reach
 from femad.models.laws.wrapper import layers
 from femad.models.traits import is_isotropic
 
-_LEAST_COUNT = 8  # of all values together; with fewer, the prior alone would choose
-# At equal I1, the energies of rubbers and tissues in two tests differ by less than a factor of
-# about e^0.4. Their rate of stiffening changes by less than about e when the strain doubles.
-_MODES_SPREAD, _GROWTH_SPREAD = 0.4, 1.0
-_TAILS = 8  # Student's degrees of freedom, so that clear data can overrule the prior
-_LEAST_STRAIN = 0.25  # in I1 - 3; at less, all laws look alike
-_STRICTNESS = 100.0  # in the score, for each factor of e by which a loss passes its ceiling
-_SPARE = 10  # needless parameters of a full law, each of which takes up one value's noise
-_ABSURD = 1e3  # in spreads: how surprising a law is that overflows
+
+@dataclass(frozen=True)
+class _Scoring:
+    """The constants of the score. Those without a reason were chosen by trial.
+
+    Attributes:
+        least_count: All values together count as at least this many. With fewer, the prior
+            alone would choose.
+        shape_cost: A shape counts as this many weights, since it is picked from a wide range.
+        unusual_cost: An unusual term counts as this many weights more, which breaks ties.
+        spare_parameters: About this many parameters of a full law are needless, and each takes
+            up one value's noise.
+        strictness: What the score gains for each factor of e by which a loss passes its ceiling.
+        modes_spread: At equal `I1`, the log energies of a rubber or a tissue in two tests differ
+            by less than about this.
+        growth_spread: The logarithm of its rate of stiffening changes by less than about this
+            when the strain doubles.
+        tails: The prior is Student's, with these degrees of freedom, so that clear data can
+            overrule it.
+        least_strain: The prior looks at least this far in `I1 - 3`. At less, all laws look alike.
+        overflow: A law that overflows counts as this many spreads away from a tame one.
+    """
+
+    least_count: int = 8
+    shape_cost: float = 1.5
+    unusual_cost: float = 0.5
+    spare_parameters: int = 10
+    strictness: float = 100.0
+    modes_spread: float = 0.4
+    growth_spread: float = 1.0
+    tails: int = 8
+    least_strain: float = 0.25
+    overflow: float = 1e3
+
+
+_SCORING = _Scoring()
 
 
 class Evidence:
+    """The score of any set of terms, with the errors as the full law leaves them.
+
+    Attributes:
+        count: The number of independent values in all measurements.
+        floor: The squared relative error below which a better fit counts for nothing.
+    """
+
     def __init__(self, model: ReducedModel, tolerance: float):
-        self.model, problem = model, model.problem
-        errors = problem.errors(model.at)
-        sizes = {label: misfit.size for label, misfit in errors.items()}
+        errors = model.problem.errors(model.at)
         self._counts = independent_counts(errors)
         self.count = sum(self._counts.values())
-        self.floor = problem.floor(errors)
-        self._floors = {label: self.floor * size for label, size in sizes.items()}
-        # Without a field, a free law absorbs all of the mesh's error, and so it must be assumed.
-        for group in (problem.measurements[run.specimen.name] for run in problem.simulations):
-            for label in sizes.keys() & {seen.label for seen in group}:
-                if not any(seen.is_field for seen in group):
-                    self._floors[label] = max(self.floor, (MESH_ERROR / 2) ** 2) * sizes[label]
+        self.floor = model.problem.floor(errors)
+        self._floors = _floors(model.problem, errors, self.floor)
         # A law may not buy its few terms by giving up one of a specimen's observations for another.
-        self._ceilings = {
-            k: model.at.losses[k] * ((1 + 2 * tolerance) ** 2 + _by_chance(misfit))
-            + self._floors[k]
-            for k, misfit in errors.items()
-            if misfit.seen.steps is not None
-        }
-        self._probes = {
-            name: (_beyond(reach), _unmeasured(reach)) for name, reach in model.reaches.items()
-        }
+        self._ceilings = {}
+        for label, of_label in errors.items():
+            if of_label.measurement.steps is not None:
+                growth = (1 + 2 * tolerance) ** 2 + _growth_by_chance(of_label)
+                self._ceilings[label] = model.at.losses[label] * growth + self._floors[label]
+        self._priors = {name: _Tameness(reach) for name, reach in model.reaches.items()}
 
     def misfit(self, losses: Losses) -> float:
-        """The first term of the score."""
-        prior = losses.get(PRIOR, 0.0) / len(self._counts)
-        fit = sum(n * np.log(losses[k] + prior + self._floors[k]) for k, n in self._counts.items())
-        beyond = sum(np.log(max(losses[k] / ceiling, 1.0)) for k, ceiling in self._ceilings.items())
-        return fit + _STRICTNESS * beyond
+        """The first term of the score, with a charge for each loss that passes its ceiling."""
+        penalty = losses.get(PRIOR, 0.0) / len(self._counts)
+        misfit = sum(
+            count * np.log(losses[label] + penalty + self._floors[label])
+            for label, count in self._counts.items()
+        )
+        excess = sum(
+            np.log(max(losses[label] / ceiling, 1.0)) for label, ceiling in self._ceilings.items()
+        )
+        return misfit + _SCORING.strictness * excess
 
-    def score(self, misfit: float, parameters: float, laws: dict[str, AbstractLaw]) -> float:
-        """Lower is better. A difference of 6 is odds of 20 to 1."""
-        surprise = sum(_surprise(law, *self._probes[name]) for name, law in laws.items())
-        return misfit + parameters * np.log(self.count) + surprise
+    def score(self, misfit: float, kept: Collection[Slot], laws: Laws) -> float:
+        """The score of the laws that have the terms `kept`. Lower is better."""
+        surprise = sum(self._priors[name].surprise(law) for name, law in laws.items())
+        return misfit + _parameter_count(kept) * np.log(self.count) + surprise
 
 
 def independent_counts(errors: dict[str, Errors]) -> dict[str, float]:
-    """A mesh's error is shared by whole regions, however fine the noise is."""
-    counts = {
-        k: min(misfit.count, REGIONS if misfit.seen.is_field else np.inf)
-        for k, misfit in errors.items()
+    """The number `n` of independent values in each measurement, by its label."""
+    counts = {}
+    for label, of_label in errors.items():
+        # A mesh's error is shared by whole regions of a field, however fine the noise is.
+        most = REGIONS if of_label.measurement.is_field else np.inf
+        counts[label] = min(of_label.count, most)
+    return {
+        label: count * max(1, _SCORING.least_count / sum(counts.values()))
+        for label, count in counts.items()
     }
-    return {k: count * max(1, _LEAST_COUNT / sum(counts.values())) for k, count in counts.items()}
 
 
-def _by_chance(errors: Errors) -> float:
+class _Tameness:
+    """The prior for one material: just beyond the data, its energy grows without a surprise."""
+
+    def __init__(self, reach: Reach):
+        largest = reach.strains[0]
+        strain = max(largest, _SCORING.least_strain)
+        uniaxial = [_state_at("uniaxial", share * strain) for share in (0.5, 1.0, 2.0)]
+        self._probes = np.concatenate([*uniaxial, _state_at("equibiaxial", 2.0 * strain)])
+        # The biaxial energy is a guess only for the share of the strain that no such test reaches.
+        stretch = trained_range(invariants_of(reach.deformations), 0)["equibiaxial"]
+        biaxial = mode_invariants("equibiaxial", np.array([stretch]))[0, 0] - 3
+        self._unmeasured = max(0.0, 1 - biaxial / largest)
+
+    def surprise(self, law: AbstractLaw) -> float:
+        """The score's term `-2 ln(prior)`."""
+        # Fibres and foams are lopsided by nature, so only the incompressible matrix is judged.
+        matrix = layers(law)[-1]
+        if not is_isotropic(matrix):
+            return 0.0
+        densities = energies(matrix, self._probes)
+        if not densities.any():
+            return 0.0
+        with np.errstate(all="ignore"):
+            half, once, twice, biaxial = np.log(densities)
+            between_modes = self._unmeasured * (biaxial - twice) / _SCORING.modes_spread
+            stiffening = (twice - 2 * once + half) / _SCORING.growth_spread
+        spreads = np.array([between_modes, stiffening])
+        spreads[~np.isfinite(spreads)] = _SCORING.overflow
+        return float((_SCORING.tails + 1) * np.log1p(spreads**2 / _SCORING.tails).sum())
+
+
+def _state_at(mode: Mode, strain: float) -> np.ndarray:
+    """The deformation of a test in tension at which `I1 - 3` is `strain`."""
+    return deformations(mode, np.array([stretch_at(mode, 3 + strain)]))
+
+
+def _floors(problem: Problem, errors: dict[str, Errors], floor: float) -> dict[str, float]:
+    """The loss of each measurement below which a better fit counts for nothing."""
+    floors = {label: floor * of_label.size for label, of_label in errors.items()}
+    for simulation in problem.simulations:
+        measurements = problem.measurements[simulation.specimen.name]
+        if any(measurement.is_field for measurement in measurements):
+            continue
+        # Without a field, a free law absorbs all of the mesh's error, and so it must be assumed.
+        for label in errors.keys() & {measurement.label for measurement in measurements}:
+            floors[label] = max(floor, (MESH_ERROR / 2) ** 2) * errors[label].size
+    return floors
+
+
+def _growth_by_chance(errors: Errors) -> float:
     """The share of its loss that a measurement may gain, as a smaller law stops fitting noise."""
-    return (errors.noise / (errors.error + 1e-300)) ** 2 * _SPARE / max(errors.values - _SPARE, 1)
+    spare = _SCORING.spare_parameters
+    share_of_noise = (errors.noise / (errors.error + 1e-300)) ** 2
+    return share_of_noise * spare / max(errors.values - spare, 1)
 
 
-def _beyond(reach: Reach) -> Float[np.ndarray, "4 3 3"]:
-    """Tension at half, once and twice the data's strain; the last biaxially."""
-    strain = max(reach.strains[0], _LEAST_STRAIN)
-    states = [("uniaxial", 0.5), ("uniaxial", 1.0), ("uniaxial", 2.0), ("equibiaxial", 2.0)]
-    return np.concatenate(
-        [
-            deformations(mode, np.array([stretch_at(mode, 3 + share * strain)]))  # pyright: ignore[reportArgumentType]
-            for mode, share in states
-        ]
-    )
-
-
-def _unmeasured(reach: Reach) -> float:
-    """The share of the data's strain that no equibiaxial state reaches. Only that is a guess."""
-    limit = trained_range(invariants_of(reach.deformations), 0)["equibiaxial"]
-    return max(
-        0.0, 1 - (mode_invariants("equibiaxial", np.array([limit]))[0, 0] - 3) / reach.strains[0]
-    )
-
-
-def _surprise(law: AbstractLaw, probes: np.ndarray, unmeasured: float) -> float:
-    """Fibres and foams are lopsided by nature, so only the incompressible matrix is judged."""
-    matrix = layers(law)[-1]
-    if not is_isotropic(matrix) or not (densities := energies(matrix, probes)).any():
-        return 0.0
-    with np.errstate(all="ignore"):
-        half, once, twice, biaxial = np.log(densities)
-        between_modes = unmeasured * (biaxial - twice) / _MODES_SPREAD
-        surprises = np.array([between_modes, (twice - 2 * once + half) / _GROWTH_SPREAD])
-    surprises = np.nan_to_num(surprises, nan=_ABSURD, posinf=_ABSURD, neginf=_ABSURD)
-    return float((_TAILS + 1) * np.log1p(surprises**2 / _TAILS).sum())
+def _parameter_count(kept: Collection[Slot]) -> float:
+    """The number `k` of parameters, counted in weights."""
+    shapes = len({index for slot in kept for index in slot.shapes})
+    unusual = sum(slot.term.is_unusual for slot in kept)
+    return len(kept) + _SCORING.shape_cost * shapes + _SCORING.unusual_cost * unusual

@@ -1,5 +1,9 @@
 """In words: what the data determines of a law, and which test would help most."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 
@@ -15,94 +19,164 @@ from femad.models.laws.library import Compressible
 from femad.models.laws.wrapper import layers
 from femad.models.traits import is_isotropic
 
-_WELL, _POORLY, _NOT_AT_ALL = 0.05, 0.2, 0.95  # half-widths, relative to the value
-_NOISE = 0.02  # of the further test that is weighed
-_LEAST_STRETCH = 1.01  # a test that doesn't move has no stress to be uncertain of
-_COVERED = 0.25  # of the largest strain in I1 - 3: a mode with less is judged as an extrapolation
+Root = Float[np.ndarray, "parameters n"]
+"""`root @ root.T` is the covariance of a law's parameters."""
+
+
+@dataclass(frozen=True)
+class _Wording:
+    """Which words a band deserves. The values were chosen by trial.
+
+    A width is half of a 95 % band, relative to the value.
+
+    Attributes:
+        well: If all bands are narrower, no further test is suggested.
+        poorly: A wider band in equibiaxial stretch leaves the second invariant open.
+        not_at_all: A wider band all but reaches zero, so the value isn't determined.
+        covered: A mode that reaches less than this share of the largest `I1 - 3` is judged as an
+            extrapolation.
+        least_stretch: Each mode is judged at least this far, since it has no stress at rest.
+        further_noise: The relative noise that a suggested test is taken to have.
+        time_margin: A relaxation time shows up to this factor beyond the times of the tests.
+    """
+
+    well: float = 0.05
+    poorly: float = 0.2
+    not_at_all: float = 0.95
+    covered: float = 0.25
+    least_stretch: float = 1.01
+    further_noise: float = 0.02
+    time_margin: float = 3.0
+
+
+_WORDING = _Wording()
+
+
+class _Band(NamedTuple):
+    """How uncertain the stress is in one standard test.
+
+    Attributes:
+        mode: The test.
+        end: The stretch up to which it is judged.
+        is_covered: Whether the data reaches that far.
+        root: A root of the covariance of its stresses, relative to their root mean square.
+    """
+
+    mode: Mode
+    end: float
+    is_covered: bool
+    root: Float[np.ndarray, "points n"]
+
+    @property
+    def width(self) -> float:
+        return Z95 * np.linalg.norm(self.root) / np.sqrt(len(self.root))
+
+    @property
+    def words(self) -> str:
+        is_determined = self.width < _WORDING.not_at_all
+        how_well = f"to ±{100 * self.width:.2g} %" if is_determined else "not at all"
+        how_far = "up to" if self.is_covered else "extrapolated to"
+        return f"{self.mode} stress {how_well} ({how_far} a stretch of {self.end:.2f})"
 
 
 def findings_for(
-    name: str,
-    law: AbstractLaw,
-    root: Float[np.ndarray, "parameters n"],
-    limits: coverage.Range,
-    reach: Reach,
+    name: str, law: AbstractLaw, root: Root, limits: coverage.Range, reach: Reach
 ) -> tuple[list[str], list[Remark]]:
+    """Sentences on how well a material is known, and the doubts that belong in the verdict."""
+    bands = _bands(law, root, limits)
+    findings = _on_stresses(name, law, bands)
+    remarks = _doubts(name, bands)
+    half_widths = dict(zip(parameters.layout(law).names, Z95 * np.linalg.norm(root, axis=1)))
+    for depth, layer in enumerate(layers(law)):
+        # Each wrapper puts "law." before the names of the parameters within it.
+        of_layer = {key.removeprefix("law." * depth): half for key, half in half_widths.items()}
+        if isinstance(layer, Compressible) and not _is_bulk_determined(layer, of_layer["bulk"]):
+            text = (
+                f'The data doesn\'t determine the bulk modulus of "{name}". Measure the lateral '
+                "stretch or the thinning, or leave out compressible if the volume hardly changes."
+            )
+            findings.append(text)
+            remarks.append(Remark("doubtful", text))
+        if isinstance(layer, Relaxing):
+            findings += _on_times(name, layer, of_layer, reach)
+    return findings, remarks
+
+
+def _bands(law: AbstractLaw, root: Root, limits: coverage.Range) -> dict[Mode, _Band]:
     """A mode is judged over its own trained range, or else up to the largest trained `I1`."""
-    firsts: dict[Mode, float] = {
-        mode: coverage.mode_invariants(mode, np.array([max(limits[mode], _LEAST_STRETCH)]))[0, 0]
-        for mode in coverage.TESTS
-    }
-    largest = max(firsts.values())
-    covered = [mode for mode, first in firsts.items() if first - 3 >= _COVERED * (largest - 3)]
-    ends: dict[Mode, float] = {
-        m: coverage.stretch_at(m, first if m in covered else largest) for m, first in firsts.items()
-    }
-    table = StressTable(
-        law, [Test(mode, np.linspace(1, end, 11)[1:]) for mode, end in ends.items()]
-    )
-    relative = {}
-    for mode, (stress, jacobian) in zip(coverage.TESTS, table(parameters.flatten(law))):
+    trained: dict[Mode, float] = {}  # This is the largest first invariant in each mode.
+    for mode in coverage.TESTS:
+        stretch = max(limits[mode], _WORDING.least_stretch)
+        trained[mode] = coverage.mode_invariants(mode, np.array([stretch]))[0, 0]
+    largest = max(trained.values())
+    least_strain = _WORDING.covered * (largest - 3)
+    covered = [mode for mode, first in trained.items() if first - 3 >= least_strain]
+    tests = []
+    for mode, first in trained.items():
+        end = coverage.stretch_at(mode, first if mode in covered else largest)
+        tests.append(Test(mode, np.linspace(1, end, 11)[1:]))
+
+    bands: dict[Mode, _Band] = {}
+    for test, (stress, jacobian) in zip(tests, StressTable(law, tests)(parameters.flatten(law))):
         with np.errstate(all="ignore"):
-            spread = jacobian @ root / np.sqrt(np.mean(stress**2))
-        relative[mode] = np.clip(np.nan_to_num(spread, nan=1e6), -1e6, 1e6)
-    widths = {
-        mode: Z95 * np.linalg.norm(rows) / np.sqrt(len(rows)) for mode, rows in relative.items()
-    }
-    words = {
-        mode: f"{mode} stress "
-        + (f"to ±{100 * width:.2g} %" if width < _NOT_AT_ALL else "not at all")
-        + f" ({'up to' if mode in covered else 'extrapolated to'} a stretch of {ends[mode]:.2f})"
-        for mode, width in widths.items()
-    }
-    findings = [f'The data determines for "{name}": {", ".join(words.values())}.']
-    remarks: list[Remark] = []
-    loosest, tightest = (pick(covered, key=widths.__getitem__) for pick in (max, min))
-    if widths[tightest] > POOR or widths[loosest] >= _NOT_AT_ALL:
-        text = f"the data determines its {words[loosest]}. Test it alone, or strain it more."
-        remarks.append(("doubtful", f'"{name}": {text}'))
-    is_open = widths["equibiaxial"] > max(_POORLY, 3 * widths["uniaxial"])
-    if is_isotropic(law) and is_open and "equibiaxial" not in covered:
+            relative = jacobian @ root / np.sqrt(np.mean(stress**2))
+        bands[test.mode] = _Band(
+            mode=test.mode,
+            end=float(test.stretch[-1]),
+            is_covered=test.mode in covered,
+            # A stress that overflows gets a band that is huge, but finite.
+            root=np.clip(np.nan_to_num(relative, nan=1e6), -1e6, 1e6),
+        )
+    return bands
+
+
+def _on_stresses(name: str, law: AbstractLaw, bands: Mapping[Mode, _Band]) -> list[str]:
+    listed = ", ".join(band.words for band in bands.values())
+    findings = [f'The data determines for "{name}": {listed}.']
+    biaxial = bands["equibiaxial"]
+    is_open = biaxial.width > max(_WORDING.poorly, 3 * bands["uniaxial"].width)
+    if is_isotropic(law) and is_open and not biaxial.is_covered:
         findings.append(
             f'How "{name}" depends on the second invariant is poorly '
             "determined: the data has little biaxial stretch."
         )
-
-    def left_after(mode: Mode) -> float:
-        every = narrowed(np.concatenate(list(relative.values())), relative[mode] / _NOISE)
-        return float(np.mean(np.linalg.norm(every, axis=1)))
-
-    if max(widths.values()) > _WELL:
-        best = min(coverage.TESTS, key=left_after)
-        findings.append(f'Of the standard tests, the {best} one would narrow "{name}" most.')
-    halves = dict(zip(parameters.layout(law).names, Z95 * np.linalg.norm(root, axis=1)))
-    for depth, layer in enumerate(layers(law)):
-        of_layer = {key.removeprefix("law." * depth): half for key, half in halves.items()}
-        if isinstance(layer, Compressible):
-            findings += (open_bulk := _of_volume(name, layer, of_layer["bulk"]))
-            remarks.extend(("doubtful", text) for text in open_bulk)
-        if isinstance(layer, Relaxing):
-            findings += _of_times(name, layer, of_layer, reach)
-    return findings, remarks
+    if max(band.width for band in bands.values()) > _WORDING.well:
+        best = min(bands.values(), key=lambda band: _deviation_after(band, bands))
+        findings.append(f'Of the standard tests, the {best.mode} one would narrow "{name}" most.')
+    return findings
 
 
-def _of_volume(name: str, law: Compressible, half: float) -> list[str]:
-    if 0 < half < _NOT_AT_ALL * max(float(law.bulk), shear_modulus_at_rest(law)):
-        return []
-    return [
-        f'The data doesn\'t determine the bulk modulus of "{name}". Measure the lateral stretch or '
-        "the thinning, or leave out compressible if the volume hardly changes."
-    ]
+def _deviation_after(tested: _Band, bands: Mapping[Mode, _Band]) -> float:
+    """The mean deviation that would be left in all stresses after one further test."""
+    before = np.concatenate([band.root for band in bands.values()])
+    after = narrowed(before, tested.root / _WORDING.further_noise)
+    return float(np.mean(np.linalg.norm(after, axis=1)))
 
 
-def _of_times(name: str, law: Relaxing, halves: dict[str, float], reach: Reach) -> list[str]:
+def _doubts(name: str, bands: Mapping[Mode, _Band]) -> list[Remark]:
+    """A law is doubtful if the modes that the data covers are all loose, or one is unknown."""
+    covered = [band for band in bands.values() if band.is_covered]
+    loosest = max(covered, key=lambda band: band.width)
+    if min(band.width for band in covered) > POOR or loosest.width >= _WORDING.not_at_all:
+        text = f"the data determines its {loosest.words}. Test it alone, or strain it more."
+        return [Remark("doubtful", f'"{name}": {text}')]
+    return []
+
+
+def _is_bulk_determined(law: Compressible, half_width: float) -> bool:
+    return 0 < half_width < _WORDING.not_at_all * max(float(law.bulk), shear_modulus_at_rest(law))
+
+
+def _on_times(name: str, law: Relaxing, half_widths: dict[str, float], reach: Reach) -> list[str]:
     findings = [
         f'The tests of "{name}" show relaxation times from {reach.shortest:.3g} to '
         f"{reach.longest:.3g} s. A shorter one looks relaxed, and a longer one elastic, so the "
         "relaxed law holds only for times like these."
     ]
+    margin = _WORDING.time_margin
     for index, (weight, time) in enumerate(zip(np.asarray(law.weights), np.asarray(law.times))):
-        seen = reach.shortest / 3 <= time <= 3 * reach.longest
-        if weight and not (seen and halves[f"times[{index}]"] < _NOT_AT_ALL * time):
+        is_in_reach = reach.shortest / margin <= time <= margin * reach.longest
+        is_narrow = half_widths[f"times[{index}]"] < _WORDING.not_at_all * time
+        if weight and not (is_in_reach and is_narrow):
             findings.append(f'The relaxation time of {time:.3g} s of "{name}" is not determined.')
     return findings

@@ -2,26 +2,41 @@
 
 `H` is the Gauss-Newton matrix, and `B` is how the loss's gradient would scatter if the
 experiments were repeated. All is in units in which each parameter has a prior deviation of one.
+
+An error that moves all values of an experiment together adds a *pull* to the gradient, and the
+outer product of that pull to `B`.
 """
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from femad.learn.errors.model import ASSUMED_ERROR, Errors, Matrix
+from femad.learn.errors.algebra import Columns, Matrix, principal_axes
+from femad.learn.errors.model import ASSUMED_ERROR, Errors
 from femad.learn.errors.repeats import Repeats
 from femad.learn.errors.series import Z95
 from femad.learn.experiments.base import materials_of
+from femad.learn.experiments.lists import Experiment
+from femad.learn.experiments.observations import Measurement
 from femad.learn.problem.linearise import Block
 from femad.learn.problem.problem import Evaluation, Problem
 from femad.models.parameters import Vector
 
-_ROUND_OFF = 1e-13  # of the largest curvature: a smaller eigenvalue is the solver's noise
-_SINGULAR = 1e-8  # of the largest value, beyond which an inverse would lose half the digits
-_ABSORBED = (
-    0.5  # the leverage from which a series alone decides a direction, and so hides its error
-)
+
+class _Share(NamedTuple):
+    """What one measurement adds to `B`.
+
+    Attributes:
+        scatter: The covariance of the gradient that its own errors cause.
+        pull: What a specimen that is e times as stiff would add to the gradient.
+        is_assumed: Whether its error is neither stated nor estimated.
+    """
+
+    scatter: Matrix
+    pull: Vector
+    is_assumed: bool
 
 
 def covariance_root(
@@ -32,93 +47,166 @@ def covariance_root(
     units: Vector,
     repeats: Repeats,
 ) -> tuple[Matrix, list[str]]:
-    """`root @ root.T` is the covariance. Also says which errors had to be assumed."""
-    values, space = best.values, problem.space
-    predictions, curves = (
-        problem.predictions(values, best.states),
-        problem.curve_residuals(values, np.ones(len(values), bool)),
-    )
-    jacobians = {label: both[1:].T * units for label, both in curves.items()}
-    matrices, every = (
-        {},
-        [m for group in problem.measurements.values() for m in group if m.weight],
-    )
-    for seen in every:
-        if (block := blocks.get(seen.label)) is not None and seen.is_field:
-            matrices[seen.label] = to_blocks.T @ block.matrix @ to_blocks
-        elif block is not None:
-            slopes = problem.weightings[seen.label].slope(predictions[seen.label])
-            jacobians[seen.label] = slopes.reshape(-1, 1) * block.slopes @ to_blocks
-    matrices |= {label: rows.T @ rows for label, rows in jacobians.items()}
-    prior = problem.prior.linearised(values, np.ones(len(values), bool))[1:].T * units
-    prior = prior.T @ prior * (not (problem.loss.l1 or problem.loss.l2))
-    matrix = np.stack([prior, *matrices.values()]).sum(axis=0)
-    noise = prior.copy()
-    findings = []
-    fitted = (values != 0) & space.trainable
-    whitening = _inverse_root(matrix[np.ix_(fitted, fitted)])
-    stiffer = np.divide(values, units, out=0 * units, where=space.is_modulus & (units > 0))
+    """Estimate the covariance of the parameters.
 
-    tolerated = np.zeros(len(values))
+    Args:
+        problem: What was fitted.
+        best: The fit.
+        blocks: The Gauss-Newton terms of the specimens' measurements, by label.
+        to_blocks: The matrix that takes a change of the parameters to the blocks' coordinates.
+        units: The prior deviation of each parameter.
+        repeats: How the specimens differ.
+
+    Returns:
+        A `root` for which `root @ root.T` is the covariance, and a sentence for each measurement
+        whose error had to be assumed.
+    """
+    linearised = _Linearised(problem, best, blocks, to_blocks, units)
+    scatter = linearised.prior.copy()
+    by_tolerances = np.zeros(len(units))
+    findings = []
     for experiment in problem.experiments:
-        pull = np.zeros(
-            len(values)
-        )  # what a specimen that is e times as stiff adds to the gradient
-        for seen in (m for m in experiment.measurements if m.weight and m.label in matrices):
-            weigh, predicted = problem.weightings[seen.label], predictions[seen.label]
-            if seen.is_field:
-                block, errors = blocks[seen.label], Errors(seen, predicted, weigh)
-                noise += (
-                    to_blocks.T @ errors.scatter_of_field(block.gradients, block.matrix) @ to_blocks
-                )
-                pull += matrices[seen.label] @ stiffer * abs(seen.degree)
+        pull = np.zeros(len(units))
+        for measurement in experiment.measurements:
+            if not measurement.weight or measurement.label not in linearised.matrices:
                 continue
-            jacobian = jacobians[seen.label]
-            by_factor = np.ravel(weigh.slope(predicted) * (predicted - seen.rest)) * seen.degree
-            axes, leverages, _ = np.linalg.svd(jacobian[:, fitted] @ whitening, False)
-            absorbed = np.c_[
-                axes[:, leverages**2 > _ABSORBED], by_factor * (experiment.name in repeats.logs)
-            ]
-            errors = Errors(seen, predicted, weigh, absorbed)
-            noise += errors.scatter_of_series(jacobian)
-            pull += by_factor @ jacobian
-            if errors.is_assumed and seen.noise is None:
+            share = linearised.share(measurement, is_repeat=experiment.name in repeats.logs)
+            scatter += share.scatter
+            pull += share.pull
+            if share.is_assumed:
                 findings.append(
-                    f"{seen.label} has too few values to show its error, so {ASSUMED_ERROR:.0%} is "
-                    "assumed. State its noise if you know it."
+                    f"{measurement.label} has too few values to show its error, so "
+                    f"{ASSUMED_ERROR:.0%} is assumed. State its noise if you know it."
                 )
-        scatters = [
-            repeats.scatter.get(material) for material in materials_of(experiment, space.templates)
-        ]
-        noise += (
-            np.outer(pull, pull)
-            * max((scatter.widened for scatter in scatters if scatter), default=0) ** 2
-        )
-        tolerated += pull * experiment.tolerance / Z95
-    # One gauge measures all specimens, and all meshes are too stiff alike. So such errors add up.
-    pulls = sum(
-        (terms.pulls.sum(axis=0) @ to_blocks for terms in blocks.values()), np.zeros((1, 1))
-    )
-    noise += np.outer(tolerated, tolerated) + pulls.T @ pulls
-    return _posterior_root(matrix, noise), findings
+        scatter += np.outer(pull, pull) * _specimen_deviation(problem, experiment, repeats) ** 2
+        by_tolerances += pull * experiment.tolerance / Z95
+    # One gauge measures all specimens, and all meshes are too stiff alike. So the pulls of such
+    # errors add up before they are squared.
+    by_shifts = np.zeros((1, 1))
+    for block in blocks.values():
+        by_shifts = by_shifts + block.pulls.sum(axis=0) @ to_blocks
+    scatter += np.outer(by_tolerances, by_tolerances) + by_shifts.T @ by_shifts
+    return _posterior_root(linearised.matrix, scatter), findings
 
 
 def narrowed(root: np.ndarray, whitened: Float[np.ndarray, "data n"]) -> np.ndarray:
-    """`root` after data whose sensitivities, in units of their noise, are `whitened`."""
+    """A covariance's `root` after more data, whose sensitivities over its noise are `whitened`."""
     _, strengths, axes = np.linalg.svd(whitened)
-    return root @ axes.T / np.hypot(1.0, np.pad(strengths, (0, len(axes) - len(strengths))))
+    strengths = np.pad(strengths, (0, len(axes) - len(strengths)))
+    return root @ axes.T / np.hypot(1.0, strengths)
+
+
+class _Linearised:
+    """The residuals of a fit, linearised in its parameters.
+
+    Attributes:
+        jacobians: By label, the Jacobian of each curve and each record. A field's is too large.
+        matrices: By label, each measurement's part of `H`.
+        prior: The priors' part of `H`.
+        matrix: `H` itself.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        best: Evaluation,
+        blocks: Mapping[str, Block],
+        to_blocks: np.ndarray,
+        units: Vector,
+    ):
+        self._weightings = problem.weightings
+        self._predictions = problem.predictions(best.values, best.states)
+        self._blocks = blocks
+        self._to_blocks = to_blocks
+
+        every_slope = np.ones(len(units), bool)
+        curves = problem.curve_residuals(best.values, every_slope)
+        self.jacobians = {label: rows[1:].T * units for label, rows in curves.items()}
+        self.matrices: dict[str, Matrix] = {}
+        for measurements in problem.measurements.values():
+            for measurement in measurements:
+                if measurement.weight and measurement.label in blocks:
+                    self._add_block(measurement)
+        self.matrices |= {label: rows.T @ rows for label, rows in self.jacobians.items()}
+
+        # A penalty is no knowledge of the material, so it must not narrow the intervals.
+        self.prior = np.zeros((len(units), len(units)))
+        if not (problem.loss.l1 or problem.loss.l2):
+            jacobian = problem.prior.linearised(best.values, every_slope)[1:].T * units
+            self.prior = jacobian.T @ jacobian
+        self.matrix = np.sum([self.prior, *self.matrices.values()], axis=0)
+
+        self._is_fitted = (best.values != 0) & problem.space.trainable
+        self._whitening = _inverse_root(self.matrix[np.ix_(self._is_fitted, self._is_fitted)])
+        # This change of the parameters raises the logarithm of every modulus by one.
+        is_scaled = problem.space.is_modulus & (units > 0)
+        self._stiffening = np.divide(best.values, units, out=np.zeros(len(units)), where=is_scaled)
+
+    def share(self, measurement: Measurement, is_repeat: bool) -> _Share:
+        if measurement.is_field:
+            return self._share_of_field(measurement)
+        return self._share_of_series(measurement, is_repeat)
+
+    def _add_block(self, measurement: Measurement) -> None:
+        label = measurement.label
+        block = self._blocks[label]
+        if measurement.is_field:
+            self.matrices[label] = self._to_blocks.T @ block.matrix @ self._to_blocks
+        else:
+            slopes = self._weightings[label].slope(self._predictions[label])
+            self.jacobians[label] = slopes.reshape(-1, 1) * block.slopes @ self._to_blocks
+
+    def _share_of_field(self, measurement: Measurement) -> _Share:
+        label = measurement.label
+        errors = Errors(measurement, self._predictions[label], self._weightings[label])
+        scatter = errors.scatter_of_field(self._blocks[label].gradients, self._blocks[label].matrix)
+        return _Share(
+            scatter=self._to_blocks.T @ scatter @ self._to_blocks,
+            pull=self.matrices[label] @ self._stiffening * abs(measurement.degree),
+            is_assumed=False,
+        )
+
+    def _share_of_series(self, measurement: Measurement, is_repeat: bool) -> _Share:
+        jacobian = self.jacobians[measurement.label]
+        weighting = self._weightings[measurement.label]
+        predicted = self._predictions[measurement.label]
+        signal = weighting.slope(predicted) * (predicted - measurement.rest)
+        by_stiffness = np.ravel(signal) * measurement.degree
+        # A repeat has a factor of its own, which absorbs one more direction of its error.
+        by_own_factor = by_stiffness if is_repeat else np.zeros(len(by_stiffness))
+        fitted = np.c_[self._decided_by(jacobian), by_own_factor]
+        errors = Errors(measurement, predicted, weighting, fitted)
+        return _Share(
+            scatter=errors.scatter_of_series(jacobian),
+            pull=by_stiffness @ jacobian,
+            is_assumed=errors.is_assumed and measurement.noise is None,
+        )
+
+    def _decided_by(self, jacobian: Columns) -> Columns:
+        """The directions in which one series outweighs all other data, and so hides its error."""
+        whitened = jacobian[:, self._is_fitted] @ self._whitening
+        axes, strengths, _ = np.linalg.svd(whitened, full_matrices=False)
+        leverages = strengths**2
+        return axes[:, leverages > 1 / 2]
+
+
+def _specimen_deviation(problem: Problem, experiment: Experiment, repeats: Repeats) -> float:
+    """The standard deviation of the logarithm of this specimen's stiffness, as repeats show it."""
+    materials = materials_of(experiment, problem.space.templates)
+    deviations = [repeats.scatter[name].widened for name in materials if name in repeats.scatter]
+    return max(deviations, default=0.0)
 
 
 def _inverse_root(matrix: Matrix) -> np.ndarray:
-    curvatures, axes = np.linalg.eigh(matrix)
-    real = curvatures > _ROUND_OFF * curvatures.max(initial=0.0)
-    return axes[:, real] / np.sqrt(curvatures[real])
+    axes, roots = principal_axes(matrix)
+    return axes / roots
 
 
-def _posterior_root(matrix: Matrix, noise: Matrix) -> Matrix:
-    """A root of `(I + H B^-1 H)^-1`: the sandwich, held within the unit prior."""
+def _posterior_root(matrix: Matrix, scatter: Matrix) -> Matrix:
+    """A root of `(I + H B^-1 H)^-1`, which is the sandwich held within the unit prior."""
     whitening = _inverse_root(matrix)
-    variances, turns = np.linalg.eigh(whitening.T @ noise @ whitening)
-    least = _SINGULAR * variances.max(initial=0.0) + 1e-20 * np.linalg.norm(matrix, 2)
-    whitened = (turns / np.sqrt(np.maximum(variances, least))).T @ whitening.T @ matrix
+    variances, rotation = np.linalg.eigh(whitening.T @ scatter @ whitening)
+    # This floor keeps half of the digits of the inverse of B, and allows for exact data.
+    least = 1e-8 * variances.max(initial=0.0) + 1e-20 * np.linalg.norm(matrix, 2)
+    whitened = (rotation / np.sqrt(np.maximum(variances, least))).T @ whitening.T @ matrix
     return narrowed(np.eye(len(matrix)), whitened)

@@ -1,118 +1,258 @@
-"""The search for the best set of terms of each size."""
+"""The search for the best set of terms of each size.
 
-from collections.abc import Iterable
+Terms are first removed from the full law one by one. They are then swapped and added, from few to
+many. Each move trains only the terms that a linear screen ranks highest, and it trains them on the
+reduced model, which needs no solve.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from femad._errors import InputError
 from femad.learn.infer.discovery import Choice, Discovery, Kept
 from femad.learn.infer.evidence import Evidence
+from femad.learn.infer.screening import Screen, unused_slots
 from femad.learn.infer.targets import families, holds
 from femad.learn.problem.reduced import ReducedModel
 from femad.learn.pure.space import Slot, Space
 from femad.models.parameters import Vector
 
-_DAMPING = 1e-7
-_STEEPNESSES = (0.3, 1.5, 4.0, 10.0)  # from nearly polynomial to a sharp knee
-_HEADINGS = 12  # directions in which an unused family of fibres is tried
-_POLISHED = 3  # of the terms that promise most, in each move
-_ALONE = 4  # times as many for a term on its own, whose shape a linear screen judges worst
-_PATIENCE = 2  # further terms that are tried after the score has stopped falling
-_RIVALRY = 6.0  # in score: odds of 20 to 1
-_SHAPE_COST, _UNUSUAL_COST = 1.5, 0.5  # in weights; the second breaks ties
-_ROUNDS = 3  # of swaps at each size
-_TIE = 1.0  # a smaller difference in the score is no evidence
-_WORTH_A_ROUND = _TIE / 10
-_STEPS, _RTOL = 30, 1e-3  # enough to rank candidates; the chosen one is trained in full
-_LAST_TRACE = 1e-6  # of a weight: it changes no stress that counts
-# A small exponent is also tried at its limit, where the term is a logarithm. A vanishing one
-# changes the shape of the stress by under a per cent or two, and always goes there.
-_SMALL, _VANISHING = 1.0, 0.1
-_ROUND_OFF = 1e-14  # of a term's squared effect, when the other terms explain all of it
+
+@dataclass(frozen=True)
+class _Rules:
+    """How hard the search tries, and what counts. Values without a reason were chosen by trial.
+
+    Attributes:
+        removals: How many of the weakest terms are tried as the next to go.
+        swaps: How many terms are trained in the place of each kept one.
+        additions: How many terms are trained as a further one.
+        alone: This many times as many are trained as the only term, whose shape the screen
+            judges worst.
+        rounds: The most rounds of swaps at each size.
+        patience: How many further sizes are tried after the score has stopped falling.
+        steps: The most steps in training a set of terms.
+        rtol: The tolerance of that training. It is enough to rank the sets, and the chosen one
+            is trained in full afterwards.
+        damping: What that training charges for a change of stress, so that the stress stays put
+            where the data can't see it.
+        tie: A smaller difference in the score is no evidence. A round of swaps that gains less
+            than a tenth of it is the last.
+        rivalry: A set within this much of the chosen score is a rival. It means odds of 20 to 1.
+        small_exponent: A smaller exponent is also tried at zero, where its term is a logarithm.
+        vanishing_exponent: A smaller exponent always goes to zero, which changes the shape of
+            the stress by less than a per cent or two.
+        trace: The share of the weights that a law keeps while it has no matrix, so that it can
+            still be evaluated. It changes no stress that counts.
+    """
+
+    removals: int = 2
+    swaps: int = 2
+    additions: int = 3
+    alone: int = 4
+    rounds: int = 3
+    patience: int = 2
+    steps: int = 30
+    rtol: float = 1e-3
+    damping: float = 1e-7
+    tie: float = 1.0
+    rivalry: float = 6.0
+    small_exponent: float = 1.0
+    vanishing_exponent: float = 0.1
+    trace: float = 1e-6
+
+
+_RULES = _Rules()
 
 
 class Search:
-    """Terms are removed from the full law one by one, and then added and swapped from few to many.
+    """The outcome of a search, which runs when this is built.
 
-    A term is first screened in many shapes by linear least squares. Only the best are trained.
+    Attributes:
+        tried: Every set of terms that was trained.
+        best: The best of them for each number of terms.
     """
 
     def __init__(self, model: ReducedModel, settings: Discovery):
-        self.model, self.settings = model, settings
-        self.evidence = Evidence(model, settings.tolerance)
+        self.model = model
+        self.settings = settings
         self.space: Space = model.problem.space
+        self.evidence = Evidence(model, settings.tolerance)
         self.tried: list[Choice] = []
         self.best: dict[int, Choice] = {}
-        self._shapes = [
-            self.space.restarted(model.values, model.reaches, steepness)
-            for steepness in _STEEPNESSES
-        ]
+        self._screen = Screen(model, _RULES.damping)
 
-        for slots in families(self.space.slots, settings.solver):
-            first = model.with_matrix(self._without(slots, model.values))
-            choice = self._train(self._kept_in(first), first)
-            while fewer := self._weakest(choice):
-                choice = min((self._train(kept, choice.values) for kept in fewer), key=_score)
-        size = min(self.best, default=len(self.space.slots))
-        while size in self.best and size <= (settings.terms or self._winner() + _PATIENCE):
-            for _ in range(_ROUNDS):
-                before = self.best[size]
-                for slot in sorted(before.kept):
-                    self._grow(before.kept - {slot}, before.values, _POLISHED - 1)
-                if self.best[size].score > before.score - _WORTH_A_ROUND:
-                    break
-            self._grow(self.best[size].kept, self.best[size].values, _POLISHED)
-            size += 1
-        self.best = {size: self._tamest(choice) for size, choice in self.best.items()}
+        for family in families(self.space.slots, settings.solver):
+            self._remove_one_by_one(family)
+        self._swap_and_add()
+        self.best = {size: self._tamest_tie(choice) for size, choice in self.best.items()}
 
     @property
     def front(self) -> list[Choice]:
+        """The best choice of each size, from few terms to many."""
         return [self.best[size] for size in sorted(self.best)]
 
     def shortlist(self) -> list[Choice]:
         """The choices to refit in turn, until one bears out its estimate."""
-        front, terms = self.front, self.settings.terms
+        front = self.front
         if not front:
             return []
+        terms = self.settings.terms
         if terms is None:
-            winner = self.best[self._winner()]
-            slack = self.evidence.count * 2 * np.log1p(tolerance := self.settings.tolerance)
-            fair = [
-                c
-                for c in front
-                if c.score <= winner.score + slack
-                and (c.misfit <= winner.misfit + slack or c.error <= winner.error * (1 + tolerance))
-            ]
-            # Two plain terms cost less than one with a shape, but must then fit better than it.
-            fair = [
-                c
-                for i, c in enumerate(fair)
-                if all(c.misfit < smaller.misfit for smaller in fair[:i])
-            ]
-            larger = [c for c in front if len(c.kept) > max(len(choice.kept) for choice in fair)]
-            # These fit about as well, so the prior decides: the fewest parameters, and the tamest.
-            return sorted(fair, key=lambda choice: choice.prior) + larger
-        if terms < len(front[0].kept):
-            raise InputError(
-                f"terms is {terms}, but these materials need at least {len(front[0].kept)}."
-            )
+            contenders = self._contenders()
+            larger = [choice for choice in front if len(choice.kept) > len(contenders[-1].kept)]
+            # The contenders fit about equally well, so the prior decides between them.
+            return sorted(contenders, key=lambda choice: choice.prior) + larger
+        fewest = len(front[0].kept)
+        if terms < fewest:
+            raise InputError(f"terms is {terms}, but these materials need at least {fewest}.")
         return [choice for choice in front if len(choice.kept) <= terms][-1:]
 
     def rivals(self, chosen: Choice) -> list[Vector]:
-        """Other sets of terms that the data can't tell from the chosen one."""
-        close = sorted((c for c in self.tried if c.score <= chosen.score + _RIVALRY), key=_score)
-        as_good = [c for c in close if c.error <= chosen.error * (1 + self.settings.tolerance)]
-        return list({c.kept: c.values for c in as_good[::-1] if c.kept != chosen.kept}.values())
+        """The parameters of other sets of terms that the data can't tell from the chosen one."""
+        close = [
+            choice
+            for choice in self.tried
+            if choice.kept != chosen.kept
+            and choice.score <= chosen.score + _RULES.rivalry
+            and choice.error <= chosen.error * (1 + self.settings.tolerance)
+        ]
+        # A set may have been trained several times. Its best values come last, and so they stay.
+        worst_first = sorted(close, key=_score_of)[::-1]
+        return list({choice.kept: choice.values for choice in worst_first}.values())
 
-    def _tamest(self, best: Choice) -> Choice:
-        """Round-off can swap the scores of two laws. The prior then decides, if it is clear."""
-        tied = (
-            c for c in self.tried if len(c.kept) == len(best.kept) and c.score < best.score + _TIE
+    # The moves of the search.
+
+    def _remove_one_by_one(self, family: Kept) -> None:
+        """Start from all terms of `family`, and remove the weakest until no more can go."""
+        start = self.model.with_matrix(self._only(family, self.model.values))
+        choice = self._train(self._kept_in(start), start)
+        while True:
+            removable = [s for s in sorted(choice.kept) if self._is_solid(choice.kept - {s})]
+            weakest = self._screen.weakest_first(choice, removable)[: _RULES.removals]
+            if not weakest:
+                return
+            smaller = [self._train(choice.kept - {slot}, choice.values) for slot in weakest]
+            choice = min(smaller, key=_score_of)
+
+    def _swap_and_add(self) -> None:
+        """From the smallest law upwards, improve the best of each size and add a term to it."""
+        size = min(self.best, default=len(self.space.slots))
+        while size in self.best and size <= self._largest_size():
+            for _ in range(_RULES.rounds):
+                before = self.best[size]
+                for slot in sorted(before.kept):
+                    self._add_one(before.kept - {slot}, before.values, _RULES.swaps)
+                if self.best[size].score > before.score - _RULES.tie / 10:
+                    break
+            self._add_one(self.best[size].kept, self.best[size].values, _RULES.additions)
+            size += 1
+
+    def _add_one(self, kept: Kept, near: Vector, count: int) -> None:
+        """Train `kept` with each of the `count` further terms that promise most."""
+        values = self._only(kept, near, 0.0 if self._is_solid(kept) else _RULES.trace)
+        allowed = [s for s in unused_slots(self.space, kept) if self._is_allowed(kept | {s})]
+        proposals = self._screen.proposals(kept, values, allowed)
+        if not kept:
+            count *= _RULES.alone
+        # A term with no shape but a direction costs less, so the best of those is trained too.
+        headings = set(self.space.headings)
+        plain = [other for other in proposals[count:] if headings.issuperset(other.slot.shapes)]
+        for proposal in proposals[:count] + plain[:1]:
+            self._train(kept | {proposal.slot}, self.space.allowed(proposal.added_to(near)))
+
+    # Training and scoring one set of terms.
+
+    def _train(self, kept: Kept, near: Vector) -> Choice:
+        """Train these terms, and the simpler laws that their trained values come close to."""
+        values, _ = self.model.thinned.minimise(
+            self._only(kept, near),
+            self.space.free_with(kept),
+            _RULES.damping,
+            steps=_RULES.steps,
+            rtol=_RULES.rtol,
         )
-        return min((c for c in tied if c.prior < best.prior - _TIE), key=_score, default=best)
+        values = self.model.with_matrix(values)
+        survivors = self._kept_in(values)
+        if self.space.headings:
+            merged = self._with_fibres_merged(values)
+            kept_in_merged = self._kept_in(merged)
+            if kept_in_merged != survivors and len(kept_in_merged) <= len(kept):
+                return self._train(kept_in_merged, merged)
+        choices = []
+        for slot in sorted(slot for slot in survivors if slot.term.limit):
+            exponent = slot.shapes[0]
+            at_limit = values.copy()
+            at_limit[exponent] = 0.0
+            at_limit = self.space.allowed(at_limit)  # The user's bounds may rule the limit out.
+            if abs(values[exponent]) < _RULES.small_exponent and not at_limit[exponent]:
+                choices.append(self._train(self._kept_in(at_limit), at_limit))
+                if abs(values[exponent]) < _RULES.vanishing_exponent:
+                    return choices[-1]
+        choices.append(self._record(survivors, values))
+        return min(choices, key=_score_of)
 
-    def _winner(self) -> int:
-        return len(min(self.best.values(), key=_score).kept)
+    def _with_fibres_merged(self, values: Vector) -> Vector:
+        """Two families of fibres that have turned onto one line become one family."""
+        laws = {name: self.space.law(name, values)._merged() for name in self.space.trained}
+        return self.space.with_laws(values, laws)
+
+    def _record(self, kept: Kept, values: Vector) -> Choice:
+        """Score a trained law, and remember it."""
+        losses = self.model.losses(values)
+        error = float(np.sqrt(sum(losses.values()) / self.model.size))
+        misfit = self.evidence.misfit(losses)
+        score = np.inf
+        if self._is_allowed(kept) and np.isfinite(error):
+            laws = {name: self.space.law(name, values) for name in {s.material for s in kept}}
+            score = self.evidence.score(misfit, kept, laws)
+        free = self.space.free_with(kept)
+        choice = Choice(
+            kept=kept, values=values, free=free, error=error, misfit=misfit, score=score
+        )
+        self.tried.append(choice)
+        size = len(kept)
+        if score < (self.best[size].score if size in self.best else np.inf):
+            self.best[size] = choice
+        return choice
+
+    # Choosing between the sets that were trained.
+
+    def _winner(self) -> Choice:
+        return min(self.best.values(), key=_score_of)
+
+    def _largest_size(self) -> int:
+        return self.settings.terms or len(self._winner().kept) + _RULES.patience
+
+    def _contenders(self) -> list[Choice]:
+        """The choices within the tolerance of the winner, from few terms to many."""
+        winner = self._winner()
+        tolerance = self.settings.tolerance
+        # The score rises by this much if every error grows by the tolerance.
+        slack = self.evidence.count * 2 * np.log1p(tolerance)
+        contenders: list[Choice] = []
+        for choice in self.front:
+            scores_well = choice.score <= winner.score + slack
+            has_close_misfit = choice.misfit <= winner.misfit + slack
+            has_close_error = choice.error <= winner.error * (1 + tolerance)
+            # Two plain terms cost less than one with a shape, but must then fit better than it.
+            beats_smaller = all(choice.misfit < smaller.misfit for smaller in contenders)
+            if scores_well and (has_close_misfit or has_close_error) and beats_smaller:
+                contenders.append(choice)
+        return contenders
+
+    def _tamest_tie(self, best: Choice) -> Choice:
+        """Round-off can swap the scores of two laws. The prior then decides, if it is clear."""
+        tamer = [
+            choice
+            for choice in self.tried
+            if len(choice.kept) == len(best.kept)
+            and choice.score < best.score + _RULES.tie
+            and choice.prior < best.prior - _RULES.tie
+        ]
+        return min(tamer, key=_score_of, default=best)
+
+    # Sets of terms, and the parameters that stand for them.
 
     def _is_solid(self, kept: Kept) -> bool:
         """Squares and fibres alone have no stiffness at rest, and no solve could start."""
@@ -121,159 +261,24 @@ class Search:
     def _is_allowed(self, kept: Kept) -> bool:
         return self._is_solid(kept) and holds(self.settings.solver, kept)
 
-    def _without(self, kept: Kept, values: Vector, trace: float = 0.0) -> Vector:
+    def _only(self, kept: Kept, values: Vector, trace: float = 0.0) -> Vector:
+        """`values` with the weights of all other terms multiplied by `trace`."""
         values = values.copy()
-        values[[slot.weight for slot in self._open(kept)]] *= trace
+        values[[slot.weight for slot in unused_slots(self.space, kept)]] *= trace
         return values
 
-    def _open(self, kept: Kept) -> list[Slot]:
-        taken = {slot.weight for slot in kept}
-        return [slot for slot in self.space.slots if slot.weight not in taken]
-
     def _kept_in(self, values: Vector) -> Kept:
-        """A term whose exponent is zero is its limit, which has no shape."""
-        return frozenset(
-            Slot(
-                slot.material,
-                slot.weight,
-                (),
-                slot.term._replace(label=limit, trials=(), limit=None),
-            )
-            if (limit := slot.term.limit) and not values[slot.shapes[0]]
-            else slot
-            for slot in self.space.slots
-            if values[slot.weight]
-        )
-
-    def _train(self, kept: Kept, near: Vector) -> Choice:
-        space = self.space
-        values, _ = self.model.thinned.minimise(
-            self._without(kept, near),
-            self.space.free_with(kept),
-            _DAMPING,
-            steps=_STEPS,
-            rtol=_RTOL,
-        )
-        values = self.model.with_matrix(values)
-        if space.headings:
-            merged = space.with_laws(
-                values, {k: space.law(k, values)._merged() for k in space.trained}
-            )
-            if len(self._kept_in(merged)) <= len(kept) and self._kept_in(merged) != self._kept_in(
-                values
-            ):
-                return self._train(self._kept_in(merged), merged)
-        choices = []
-        for slot in sorted(slot for slot in self._kept_in(values) if slot.term.limit):
-            at_limit = space.allowed(values * (np.arange(len(values)) != slot.shapes[0]))
-            if (exponent := abs(values[slot.shapes[0]])) < _SMALL and not at_limit[slot.shapes[0]]:
-                choices.append(self._train(self._kept_in(at_limit), at_limit))
-                if exponent < _VANISHING:
-                    return choices[-1]
-        return min([*choices, self._score(values)], key=_score)
-
-    def _score(self, values: Vector) -> Choice:
-        kept = self._kept_in(values)
-        losses, score = self.model.losses(values), np.inf
-        error, misfit = (
-            np.sqrt(sum(losses.values()) / self.model.size),
-            self.evidence.misfit(losses),
-        )
-        if self._is_allowed(kept) and np.isfinite(error):
-            laws = {slot.material: self.space.law(slot.material, values) for slot in kept}
-            score = self.evidence.score(misfit, _cost(kept), laws)
-        choice = Choice(kept, values, self.space.free_with(kept), float(error), misfit, score)
-        self.tried.append(choice)
-        if score < (self.best[len(kept)].score if len(kept) in self.best else np.inf):
-            self.best[len(kept)] = choice
-        return choice
-
-    def _weakest(self, choice: Choice) -> list[Kept]:
-        """The sets with one term fewer that would lose least, by the linear model."""
-        jacobian = self.model.thinned.linearised(choice.values, _DAMPING, choice.free)[1]
-
-        def cost(slot: Slot) -> float:
-            others = jacobian[:, [s.weight for s in choice.kept if s != slot]]
-            return float(
-                np.linalg.norm(
-                    _across(others, jacobian[:, slot.weight] * choice.values[slot.weight])
-                )
-            )
-
-        if not np.isfinite(jacobian).all():
-            return []
-        removable = [slot for slot in sorted(choice.kept) if self._is_solid(choice.kept - {slot})]
-        return [choice.kept - {slot} for slot in sorted(removable, key=cost)[:2]]
-
-    def _grow(self, kept: Kept, near: Vector, count: int) -> None:
-        """Train `kept` with each of the `count` further terms that promise most."""
-        # A law that has lost its matrix keeps a trace of it, so that it can still be evaluated.
-        base = self._without(kept, near, 0.0 if self._is_solid(kept) else _LAST_TRACE)
-        open_slots = [slot for slot in self._open(kept) if self._is_allowed(kept | {slot})]
-        free, promising, weights = (
-            self.space.free_with(kept),
-            {},
-            [slot.weight for slot in open_slots],
-        )
-        either_sign, sign = self.space.is_signed[weights], self.space.sign[weights]
-        wanted = free | np.isin(np.arange(len(free)), weights)
-        for values in self._variants(kept, base):
-            with np.errstate(all="ignore"):
-                residual, jacobian = self.model.thinned.linearised(values, _DAMPING, wanted)
-                columns = jacobian[:, weights]
-                if not np.isfinite(residual).all() or not np.isfinite(jacobian[:, free]).all():
-                    continue
-                unexplained = _across(jacobian[:, free], np.nan_to_num(columns))
-                pull, size = -residual @ unexplained, np.sum(unexplained**2, axis=0)
-                real = size > _ROUND_OFF * np.sum(columns**2, axis=0)
-            for index in np.flatnonzero(real & (either_sign | (sign * pull > 0))):
-                slot, gain = open_slots[index], (pull[index] / np.sqrt(size[index])) ** 2
-                # Like terms are one candidate, but for the sign of their exponent.
-                key = (
-                    slot.material,
-                    slot.term.label,
-                    bool(slot.term.trials and values[slot.shapes[0]] > 0),
-                )
-                if gain > promising.get(key, (0.0,))[0]:
-                    alone = -residual @ columns[:, index] / np.sum(columns[:, index] ** 2)
-                    promising[key] = gain, slot, values, alone
-        count *= 1 if kept else _ALONE
-        ranked = sorted(promising.values(), key=lambda entry: -entry[0])
-        # A term with no shape costs less, so the best of those gets its chance too.
-        plain = [e for e in ranked[count:] if not set(e[1].shapes) - set(self.space.headings)][:1]
-        for _, slot, values, weight in ranked[:count] + plain:
-            start = near.copy()
-            start[list(slot.shapes)], start[slot.weight] = values[list(slot.shapes)], weight
-            self._train(kept | {slot}, self.space.allowed(start))
-
-    def _variants(self, kept: Kept, base: Vector) -> Iterable[Vector]:
-        """`base` with the unused terms in other shapes, which leaves the law as it is."""
-        loose = ~self.space.free_with(kept) & self.space.free & ~self.space.is_weight
-        loose &= np.isin(
-            np.arange(len(base)), [i for slot in self._open(kept) for i in slot.shapes]
-        )
-        headings = [index for index in self.space.headings if loose[index]]
-        shaped = [slot for slot in self._open(kept) if slot.term.trials]
-        count = max([len(_STEEPNESSES), *(len(slot.term.trials) for slot in shaped)])
-        for k in range(max(count, _HEADINGS * len(_STEEPNESSES) * bool(headings))):
-            values = np.where(loose, self._shapes[k % len(_STEEPNESSES)], base)
-            values[headings] = base[headings] + np.pi * (k // len(_STEEPNESSES)) / _HEADINGS
-            for slot in shaped:
-                values[slot.shapes[0]] = slot.term.trials[k % len(slot.term.trials)]
-            yield self.space.allowed(values)
+        """The terms whose weight isn't zero."""
+        return frozenset(_in_effect(s, values) for s in self.space.slots if values[s.weight])
 
 
-def _cost(kept: Kept) -> float:
-    """The number of parameters. A shape counts for more, as it is picked from a wide range."""
-    shapes = len({index for slot in kept for index in slot.shapes})
-    return len(kept) + _SHAPE_COST * shapes + _UNUSUAL_COST * sum(s.term.is_unusual for s in kept)
+def _in_effect(slot: Slot, values: Vector) -> Slot:
+    """The term itself or, where its exponent is zero, its limit, which has no shape."""
+    if not slot.term.limit or values[slot.shapes[0]]:
+        return slot
+    limit = slot.term._replace(label=slot.term.limit, trials=(), limit=None)
+    return slot._replace(shapes=(), term=limit)
 
 
-def _score(choice: Choice) -> float:
+def _score_of(choice: Choice) -> float:
     return choice.score
-
-
-def _across(basis: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """The part of `vectors` that the columns of `basis` can't make."""
-    basis = basis / (np.linalg.norm(basis, axis=0) + 1e-300)
-    return vectors - basis @ np.linalg.lstsq(basis, vectors, rcond=1e-8)[0]

@@ -1,5 +1,6 @@
 """Which terms of the library each solver's built-in materials hold."""
 
+import math
 import re
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
@@ -8,70 +9,79 @@ from femad.learn.pure.space import Slot
 
 
 class _Material(NamedTuple):
-    """Patterns of the terms' labels, and how many of each kind it takes."""
+    """A solver's built-in material.
+
+    Attributes:
+        matrix: A pattern for the labels of the matrix's terms that it holds.
+        most_matrix: How many of those it holds.
+        fibres: A pattern for the labels of the fibres' terms that it holds.
+        most_fibres: How many of those it holds.
+    """
 
     matrix: str
-    most: int = 99
+    most_matrix: float = math.inf
     fibres: str = r"(exp )?\(I4_\d - 1\)\^2"
-    most_fibres: int = 0
+    most_fibres: float = 0
+
+    def holds(self, slots: Sequence[Slot]) -> bool:
+        """Whether it can hold all of these elastic terms at once."""
+        matrix = len(_matching(self.matrix, slots))
+        fibres = len(_matching(self.fibres, slots))
+        knows_all = matrix + fibres == len(slots)
+        return knows_all and matrix <= self.most_matrix and fibres <= self.most_fibres
 
 
-_POLYNOMIAL, _OGDEN = r"\(I[12] - 3\)(\^2)?", r"Ogden|Hencky|\(I[12] - 3\)"
+_POLYNOMIAL = r"\(I[12] - 3\)(\^2)?"
+_OGDEN = r"Ogden|Hencky|\(I[12] - 3\)"
 _NEO_HOOKEAN = r"\(I1 - 3\)"
 _ISOCHORIC = r"(exp )?\(I[12] - 3\)(\^2)?|sqrt I2|Ogden|Hencky"
+_RELAXATION = "relaxation"  # A Prony series stands beside the elastic material, and takes no room.
 
 SOLVERS = {
-    # Its Holzapfel material has one set of constants, and so one family or one mirror pair.
+    # Abaqus's Holzapfel material has one set of constants, and so one family or one mirror pair.
     "abaqus": [
-        _Material(_POLYNOMIAL),
-        _Material(_OGDEN, 6),
-        _Material(_NEO_HOOKEAN, most_fibres=1),
+        _Material(matrix=_POLYNOMIAL),
+        _Material(matrix=_OGDEN, most_matrix=6),
+        _Material(matrix=_NEO_HOOKEAN, most_fibres=1),
     ],
     # The export to ANSYS refuses fibres, because no source gives the order of their constants.
-    "ansys": [_Material(_POLYNOMIAL), _Material(_OGDEN)],
-    "ls-dyna": [_Material(_POLYNOMIAL), _Material(_OGDEN)],
+    "ansys": [_Material(matrix=_POLYNOMIAL), _Material(matrix=_OGDEN)],
+    "ls-dyna": [_Material(matrix=_POLYNOMIAL), _Material(matrix=_OGDEN)],
     "calculix": [
-        _Material(_POLYNOMIAL),
-        _Material(_OGDEN, 3),
-        _Material(_NEO_HOOKEAN, most_fibres=2),
+        _Material(matrix=_POLYNOMIAL),
+        _Material(matrix=_OGDEN, most_matrix=3),
+        _Material(matrix=_NEO_HOOKEAN, most_fibres=2),
     ],
     "febio": [
-        _Material(_ISOCHORIC, fibres=r"(exp )?\(I4_.*|\(I5_.*", most_fibres=99),
-        _Material(r"(exp )?\(I[12] - 3\)(\^2)?|sqrt I2|.*foam|.*J.*"),
+        _Material(matrix=_ISOCHORIC, fibres=r"(exp )?\(I4_.*|\(I5_.*", most_fibres=math.inf),
+        _Material(matrix=r"(exp )?\(I[12] - 3\)(\^2)?|sqrt I2|.*foam|.*J.*"),
     ],
 }
 
 
 def holds(solver: str | None, kept: Collection[Slot]) -> bool:
-    def fits(material: _Material, slots: Sequence[Slot]) -> bool:
-        matrix, fibres = _parts(material, slots)
-        is_whole = len(matrix) + len(fibres) == len(slots)
-        return is_whole and len(matrix) <= material.most and len(fibres) <= material.most_fibres
-
-    return solver is None or all(
-        any(fits(material, _elastic(kept, name)) for material in SOLVERS[solver])
-        for name in {slot.material for slot in kept}
-    )
+    """Whether the solver has a built-in material for each of the laws that these terms make."""
+    if solver is None:
+        return True
+    for name in {slot.material for slot in kept}:
+        elastic = [s for s in kept if s.material == name and s.term.label != _RELAXATION]
+        if not any(material.holds(elastic) for material in SOLVERS[solver]):
+            return False
+    return True
 
 
 def families(slots: Sequence[Slot], solver: str | None) -> list[frozenset[Slot]]:
-    """For each of its materials, all the terms from which that may be made."""
+    """For each of the solver's materials, all the terms from which it may be made."""
     if solver is None:
         return [frozenset(slots)]
-    viscous = [slot for slot in slots if slot.term.label == "relaxation"]
-    parts = ((material, *_parts(material, slots)) for material in SOLVERS[solver])
-    return [
-        frozenset(viscous + matrix + fibres * bool(material.most_fibres))
-        for material, matrix, fibres in parts
-    ]
+    found = []
+    for material in SOLVERS[solver]:
+        family = _matching(_RELAXATION, slots) + _matching(material.matrix, slots)
+        if material.most_fibres:
+            family += _matching(material.fibres, slots)
+        found.append(frozenset(family))
+    return found
 
 
-def _elastic(slots: Collection[Slot], name: str) -> list[Slot]:
-    return [slot for slot in slots if slot.material == name and slot.term.label != "relaxation"]
-
-
-def _parts(material: _Material, slots: Sequence[Slot]) -> list[list[Slot]]:
-    patterns = material.matrix, material.fibres
-    return [
-        [slot for slot in slots if re.fullmatch(pattern, slot.term.label)] for pattern in patterns
-    ]
+def _matching(pattern: str, slots: Sequence[Slot]) -> list[Slot]:
+    return [slot for slot in slots if re.fullmatch(pattern, slot.term.label)]

@@ -6,20 +6,28 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from femad.learn.errors.model import Errors
-from femad.learn.errors.repeats import Scatter, best_factor
+from femad.learn.errors.repeats import Scatter, best_factor, errors_if_stiffer
+from femad.learn.experiments.base import Laws
 from femad.learn.infer import advice
 from femad.learn.infer.stability import instabilities
 from femad.learn.simulation.predict import Prediction
 from femad.models.coverage import Range
-from femad.models.law import AbstractLaw
 
 Grade = Literal["good", "doubtful", "poor"]
 GRADES: tuple[Grade, ...] = "good", "doubtful", "poor"
-Remark = tuple[Grade, str]
 
-# Specimens of one batch differ by about the first. Past the second, the law has the wrong shape.
-DOUBTFUL, POOR = 0.1, 0.3
-_UNSEEN = "The law doesn't carry over to a test experiment. Train on one like it too."
+DOUBTFUL = 0.1
+"""A relative error beyond this is doubtful. Specimens of one batch differ by about as much."""
+
+POOR = 0.3
+"""A relative error beyond this is poor: the law has the wrong shape."""
+
+
+class Remark(NamedTuple):
+    """One reason for a verdict, with the best grade that the laws can still get."""
+
+    grade: Grade
+    text: str
 
 
 class Verdict(NamedTuple):
@@ -34,97 +42,126 @@ class Verdict(NamedTuple):
     reasons: list[str]
 
 
+class _RelativeError(NamedTuple):
+    """The two parts of the error in one quantity, such as the force, as shares of its signal."""
+
+    quantity: str
+    pattern: float
+    noise: float
+
+
 def judge(
-    laws: Mapping[str, AbstractLaw],
+    laws: Laws,
     predictions: Mapping[str, Prediction],
     ranges: Mapping[str, Range],
     converged: bool | None,
-    of_training: Sequence[Remark] = (),
+    of_training: Sequence[tuple[Grade, str]] = (),
     scatter: Mapping[str, Scatter] = {},
 ) -> Verdict:
-    """`converged` is None if nothing was trained."""
-    remarks: list[Remark] = list(of_training)
-    tries, misfits = [], []
+    """Give the laws the worst grade of all remarks, and list the worst remarks first.
+
+    Args:
+        laws: The laws, by material.
+        predictions: What they predict, by experiment.
+        ranges: The trained range, by material.
+        converged: Whether training converged, or None if nothing was trained.
+        of_training: The remarks that were made so far, each as a grade and a text.
+        scatter: How much the specimens differ, by material.
+    """
+    remarks = [Remark(grade, text) for grade, text in of_training]
+    measured = [prediction for prediction in predictions.values() if prediction.errors]
     if converged is False:
-        remarks.append(("doubtful", "Training did not converge. Raise max_iterations or epochs."))
-    if not any(prediction.errors for prediction in predictions.values()):
-        remarks.append(("doubtful", "Nothing was measured, so nothing checks this prediction."))
-    solved = [
-        prediction
-        for prediction in predictions.values()
-        if prediction.errors and not prediction.failure
-    ]
+        text = "Training did not converge. Raise max_iterations or epochs."
+        remarks.append(Remark("doubtful", text))
+    if not measured:
+        text = "Nothing was measured, so nothing checks this prediction."
+        remarks.append(Remark("doubtful", text))
+
+    suggestions = []
+    misfits = []
     for name, prediction in predictions.items():
-        unseen = converged is not None and prediction.experiment.role == "test"
-        if prediction.failure:
-            remarks.append(
-                (
-                    "doubtful" if unseen else "poor",
-                    f'"{name}": the law can\'t be solved at every step.',
-                )
-            )
-            continue
-        if not prediction.errors:
-            continue
-        spreads = [spread.reach for key, spread in scatter.items() if key in prediction.invariants]
-        errors = _errors(prediction, max(spreads, default=0.0) * unseen)
-        faults = list(_misfits(errors))
-        remarks.extend(
-            ("doubtful" if unseen else grade, f'"{name}": {text}') for grade, text in faults
-        )
-        tries += [_UNSEEN] * bool(faults and unseen)
-        misfits += [prediction] * bool(faults and not unseen)
-        remarks.extend(("doubtful", f'"{name}": {text}') for text in _too_noisy(errors))
-        if text := advice.missed_start(prediction, laws) or advice.early_contact(prediction):
-            remarks.append(("doubtful", f'"{name}": {text}'))
-        if (text := advice.rate_effect(prediction, laws)) is not None:
-            remarks.append(("good", f'"{name}": {text}'))
-    for name, limits in ranges.items():
-        if any(place.is_within(limits) for place in instabilities(laws[name])):
-            remarks.append(
-                ("doubtful", f'"{name}" is unstable within its trained range. Don\'t use it there.')
-            )
-    remarks.sort(key=lambda remark: -GRADES.index(remark[0]))
-    tries += advice.for_misfits(misfits, solved, laws)
-    reasons = dict.fromkeys([*(text for _, text in remarks), *tries])
-    return Verdict(remarks[0][0] if remarks else "good", list(reasons))
+        is_held_out = converged is not None and prediction.experiment.role == "test"
+        errors = _relative_errors(prediction, scatter if is_held_out else {})
+        for grade, text in _on_experiment(prediction, errors, laws):
+            # A law that fails only on a held-out test may still serve where it was trained.
+            is_spared = is_held_out and grade == "poor"
+            remarks.append(Remark("doubtful" if is_spared else grade, f'"{name}": {text}'))
+        if any(error.pattern > DOUBTFUL for error in errors):
+            if is_held_out:
+                text = "The law doesn't carry over to a test experiment. Train on one like it too."
+                suggestions.append(text)
+            else:
+                misfits.append(prediction)
+    remarks += _on_stability(laws, ranges)
+    solved = [prediction for prediction in measured if not prediction.failure]
+    suggestions += advice.for_misfits(misfits, solved, laws)
+
+    remarks.sort(key=lambda remark: -GRADES.index(remark.grade))
+    reasons = [remark.text for remark in remarks] + suggestions
+    return Verdict(
+        grade=remarks[0].grade if remarks else "good", reasons=list(dict.fromkeys(reasons))
+    )
 
 
-def _errors(prediction: Prediction, spread: float) -> list[Errors]:
-    """An unseen specimen may be stiffer or softer by `spread`, in the logarithm."""
-    measurements, factor = prediction.experiment.measurements, 1.0
-    if spread:
-        log = np.nan_to_num(np.log(best_factor(measurements, prediction.values)))
-        factor = np.exp(np.clip(log, -spread, spread))
-    return [
-        Errors(seen, seen.rest + (predicted - seen.rest) * factor**seen.degree)
-        for seen, predicted in zip(measurements, prediction.values)
-        if seen.is_measured
-    ]
-
-
-def _shares(errors: Sequence[Errors]) -> Iterator[tuple[str, float, float]]:
-    """By kind of measurement, the pattern and the noise as shares of the signal."""
-    for name in dict.fromkeys(misfit.seen.name for misfit in errors):
-        like = [misfit for misfit in errors if misfit.seen.name == name]
-        squares = sum(
-            misfit.values * np.array([misfit.pattern, misfit.noise, misfit.signal]) ** 2
-            for misfit in like
-        )
-        pattern, noise, signal = np.sqrt(squares).tolist()
-        yield name, pattern / (signal + 1e-300), noise / (signal + 1e-300)
-
-
-def _misfits(errors: Sequence[Errors]) -> Iterator[Remark]:
-    for name, pattern, noise in _shares(errors):
-        error = f"the {name} error of {np.hypot(pattern, noise):.0%}"
+def _on_experiment(
+    prediction: Prediction, errors: Sequence[_RelativeError], laws: Laws
+) -> Iterator[Remark]:
+    if prediction.failure:
+        yield Remark("poor", "the law can't be solved at every step.")
+    if not errors:
+        return
+    for quantity, pattern, noise in errors:
+        subject = f"the {quantity} error of {np.hypot(pattern, noise):.0%}"
         if pattern > POOR:
-            yield "poor", f"{error} is far too large to use the law."
+            yield Remark("poor", f"{subject} is far too large to use the law.")
         elif pattern > DOUBTFUL:
-            yield "doubtful", f"{error} is more than noise explains."
-
-
-def _too_noisy(errors: Sequence[Errors]) -> Iterator[str]:
-    for name, pattern, noise in _shares(errors):
+            yield Remark("doubtful", f"{subject} is more than noise explains.")
+    for quantity, pattern, noise in errors:
         if noise > POOR and pattern <= DOUBTFUL:
-            yield f"the noise is {noise:.0%} of the {name}, and hides the law's shape."
+            text = f"the noise is {noise:.0%} of the {quantity}, and hides the law's shape."
+            yield Remark("doubtful", text)
+    wrong_start = advice.missed_start(prediction, laws) or advice.early_contact(prediction)
+    if wrong_start:
+        yield Remark("doubtful", wrong_start)
+    rate_effect = advice.rate_effect(prediction, laws)
+    if rate_effect:
+        yield Remark("good", rate_effect)
+
+
+def _on_stability(laws: Laws, ranges: Mapping[str, Range]) -> Iterator[Remark]:
+    for name, limits in ranges.items():
+        if any(instability.is_within(limits) for instability in instabilities(laws[name])):
+            text = f'"{name}" is unstable within its trained range. Don\'t use it there.'
+            yield Remark("doubtful", text)
+
+
+def _relative_errors(
+    prediction: Prediction, scatter: Mapping[str, Scatter]
+) -> list[_RelativeError]:
+    """The errors of a solved experiment, pooled over the measurements of each quantity."""
+    if prediction.failure:
+        return []
+    factor = _excused_factor(prediction, scatter)
+    by_quantity: dict[str, list[Errors]] = {}
+    for measurement, predicted in zip(prediction.experiment.measurements, prediction.values):
+        if measurement.is_measured:
+            errors = errors_if_stiffer(measurement, predicted, factor)
+            by_quantity.setdefault(measurement.name, []).append(errors)
+    return [_pooled(quantity, group) for quantity, group in by_quantity.items()]
+
+
+def _excused_factor(prediction: Prediction, scatter: Mapping[str, Scatter]) -> float:
+    """How much stiffer than the law a specimen is, as far as the scatter of repeats explains."""
+    reaches = [scatter[name].reach for name in prediction.invariants if name in scatter]
+    reach = max(reaches, default=0.0)
+    if not reach:
+        return 1.0
+    factor = best_factor(prediction.experiment.measurements, prediction.values)
+    return np.exp(np.clip(np.nan_to_num(np.log(factor)), -reach, reach))
+
+
+def _pooled(quantity: str, group: Sequence[Errors]) -> _RelativeError:
+    pattern = np.sqrt(sum(errors.values * errors.pattern**2 for errors in group))
+    noise = np.sqrt(sum(errors.values * errors.noise**2 for errors in group))
+    signal = np.sqrt(sum(errors.values * errors.signal**2 for errors in group)) + 1e-300
+    return _RelativeError(quantity=quantity, pattern=pattern / signal, noise=noise / signal)
