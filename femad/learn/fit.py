@@ -19,7 +19,7 @@ from femad.learn.errors.repeats import Repeats
 from femad.learn.experiments.base import materials_of
 from femad.learn.experiments.lists import Experiment, checked, specimens_in
 from femad.learn.experiments.parameters import AbstractExtra, Parameters
-from femad.learn.infer.bounds import on_bounds, reined_in
+from femad.learn.infer.bounds import limit_runaways, on_bounds
 from femad.learn.infer.discovery import Candidate, Discovery
 from femad.learn.infer.discretisation import mesh_errors
 from femad.learn.infer.maps import Map
@@ -263,7 +263,7 @@ def fit(
                     text = (
                         f"With terms that {discover.solver} has built in, the error is {error:.2%}"
                     )
-                    remarks.append(("good", f"{text}. With all terms it is {unpruned:.2%}."))
+                    remarks.append(Remark("good", f"{text}. With all terms it is {unpruned:.2%}."))
                 training.calibrate(LevenbergMarquardt(), repeats)
         if (
             first is not last
@@ -271,7 +271,7 @@ def fit(
             and not any(candidate.chosen for candidate in candidates)
         ):
             training.polish(last)
-        training.best, runaways = reined_in(training.problem, training.best)
+        training.best, runaways = limit_runaways(training.problem, training.best)
         best, problem = training.finish(), training.problem
         trained = jax.tree.map(_on_device, problem.space.parameters(best.values))
         laws = {name: unfolded(trained.laws[name]) for name in start.laws}
@@ -310,7 +310,7 @@ def _optional(consequence: str, remarks: list[Remark]) -> Iterator[None]:
     try:
         yield
     except (SolveError, np.linalg.LinAlgError, MemoryError, jax.errors.JaxRuntimeError) as error:
-        remarks.append(("doubtful", f"{consequence}, because a calculation failed: {error}"))
+        remarks.append(Remark("doubtful", f"{consequence}, because a calculation failed: {error}"))
 
 
 def _on_device(leaf: object) -> object:
