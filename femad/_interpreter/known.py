@@ -17,7 +17,7 @@ Jaxpr = Any
 # These primitives have no parameters, apart from those in `_SHARDINGS` and `_UNSET` below.
 _PLAIN = """
     abs add add_any and atan atan2 cbrt ceil copy cos cosh div dynamic_update_slice eq erf exp expm1
-    floor ge gt is_finite le log log1p logistic lt max min mul ne neg not one_minus_square
+    floor ge gt is_finite keep le log log1p logistic lt max min mul ne neg not one_minus_square
     optimization_barrier or polynomial pow rem rsqrt select_n sign sin sinh sqrt square
     stop_gradient sub tan tanh
 """

@@ -40,7 +40,7 @@ ELEMENTWISE: dict[str, Callable] = {
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "one_minus_square": lambda x: (1 + x) * (1 - x),
 }
-UNCHANGED = ("copy", "stop_gradient", "optimization_barrier")
+UNCHANGED = ("copy", "keep", "stop_gradient", "optimization_barrier")
 
 OWN: dict[str, Callable[..., Callable]] = {}
 """For each of femad's own primitives: from its settings to its function."""
