@@ -18,9 +18,11 @@ import femad
 from femad._compile import interpreted
 from femad.fem.body import Body
 from femad.fem.equilibrium import Equilibrium
-from femad.fem.linear import blas
+from femad.fem.linear import blas, multifrontal, roots
 from femad.fem.linear.host_call import call_on_host
 from femad.fem.linear.host_solvers import default_solver
+from femad.fem.linear.operator import Stiffness
+from femad.models.tensors import keep
 
 MESH = distorted(femad.box((3, 3, 3), (3, 3, 3)))
 LAW = femad.MooneyRivlin(0.2, 0.05)
@@ -102,17 +104,140 @@ def test_solve_and_gradient_lower_for_cuda_with_no_callback():
     assert calls and all(call.startswith("cu") for call in calls)
 
 
-def test_the_accelerators_batched_fronts_equal_the_cpus():
-    from femad.fem.linear.multifrontal import _root_and_signs
+def lowered(function, platform, *arguments):
+    return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
 
-    rng = np.random.default_rng(0)
-    for shift in (20.0, 0.0):
-        matrices = rng.normal(size=(3, 6, 6))
-        matrices += matrices.mT + shift * np.eye(6)
-        root, signs = map(np.asarray, _root_and_signs(jnp.asarray(matrices)))
-        np.testing.assert_allclose(
-            root.mT @ (signs[..., None] * root), np.linalg.inv(matrices), atol=1e-10
-        )
+
+def test_keep_branches_only_on_a_cpu():
+    def energy(x):
+        return jnp.sum(keep(lambda: jnp.sin(x)) ** 2)
+
+    x = np.ones((2, 300))
+    for function in (energy, jax.grad(energy), jax.vmap(energy)):
+        assert "stablehlo.case" in lowered(function, "cpu", x)
+        assert "stablehlo.case" not in lowered(function, "cuda", x)
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
+def test_keep_has_second_derivatives(outer, inner):
+    rates = np.linspace(0, 1, 300)
+
+    def energy(x):
+        return jnp.sum(keep(lambda: jnp.exp(rates * x)) ** 2)
+
+    expected = np.sum(4 * rates**2 * np.exp(rates))
+    assert jax.jit(outer(inner(energy)))(0.5) == pytest.approx(expected, rel=1e-13)
+
+
+@pytest.fixture
+def eigenproblems(monkeypatch):
+    """Lists each matrix that reaches the eigensolver."""
+    matrices = []
+    eigh = jax.lax.linalg.eigh
+
+    def watched(matrix, **options):
+        jax.debug.callback(lambda given: matrices.append(np.array(given)), matrix)
+        return eigh(matrix, **options)
+
+    monkeypatch.setattr(jax.lax.linalg, "eigh", watched)
+    jax.clear_caches()
+    yield matrices
+    jax.clear_caches()
+
+
+def test_only_finite_indefinite_fronts_reach_the_eigensolver(eigenproblems):
+    matrices = np.random.default_rng(0).normal(size=(3, 2, 6, 6))
+    matrices += matrices.mT + 20 * np.eye(6)
+    matrices[0, 1] -= 20 * np.eye(6)
+    matrices[2, 0] = np.nan
+    matrices[2, 1, 0, 0] = -np.inf
+    root, signs = map(np.asarray, jax.jit(jax.vmap(roots.roots_together))(matrices))
+    jax.effects_barrier()
+    np.testing.assert_array_equal(np.sign(eigenproblems), [np.sign(matrices[0, 1])])
+    inverses = root.mT @ (signs[..., None] * root)
+    np.testing.assert_allclose(inverses[:2], np.linalg.inv(matrices[:2]), atol=1e-10)
+    assert np.isnan(inverses[2]).all()
+
+
+@pytest.mark.parametrize("roots_of", [roots.roots_together, roots.roots_in_turn])
+def test_an_indefinite_front_may_have_rows_of_very_different_sizes(roots_of):
+    matrices = np.random.default_rng(0).normal(size=(3, 6, 6))
+    matrices += matrices.mT
+    matrices *= 1e18
+    # The third unknown is a fixed one, in a body that has become very stiff.
+    matrices[:, 2] = 0.0
+    matrices[:, :, 2] = 0.0
+    matrices[:, 2, 2] = 1.0
+    root, signs = map(np.asarray, jax.jit(roots_of)(matrices))
+    sizes = np.sqrt(np.abs(matrices).max(axis=1))
+    errors = root.mT @ (signs[..., None] * root) - np.linalg.inv(matrices)
+    assert np.abs(sizes[:, None] * errors * sizes[..., None]).max() < 1e-10
+
+
+def random_stiffness(mesh, shift):
+    """Each cell's matrix has eigenvalues within about 14 of `shift`."""
+    dofs = np.concatenate([3 * np.asarray(mesh.topology.corners).T + axis for axis in range(3)])
+    matrices = np.random.default_rng(0).normal(size=(24, 24, len(mesh.cells)))
+    matrices = matrices + matrices.swapaxes(0, 1) + shift * np.eye(24)[:, :, None]
+    return Stiffness(matrices, dofs, jnp.zeros(mesh.points.size, bool), mesh.topology.dissection)
+
+
+def test_a_failed_member_leaves_the_others_right_on_the_accelerators_route(eigenproblems):
+    mesh = femad.box((6, 3, 1), (6, 3, 1))
+    vector = np.random.default_rng(1).normal(size=mesh.points.size)
+
+    @jax.jit
+    @jax.vmap
+    def solved(shift):
+        operator = random_stiffness(mesh, shift)
+        factors = multifrontal._on_accelerator(operator)
+        return operator.as_matrix(), multifrontal._substitute(factors, jnp.asarray(vector))
+
+    for shift, is_indefinite in ((40.0, False), (0.0, True)):
+        matrices, found = map(np.asarray, solved(np.array([30.0, np.nan, shift])))
+        jax.effects_barrier()
+        assert bool(eigenproblems) == is_indefinite
+        assert all(np.isfinite(matrix).all() for matrix in eigenproblems)
+        assert np.isnan(found[1]).all()
+        for member in (0, 2):
+            assert relative(found[member], np.linalg.solve(matrices[member], vector)) < 1e-9
+
+
+def test_an_accelerator_decides_once_in_a_factorisation_of_definite_fronts():
+    mesh = femad.box((12, 12, 1), (12, 12, 1))
+    assert len(mesh.topology.dissection.levels) == 3
+
+    def factorise(shift):
+        return femad.NestedDissection().init(random_stiffness(mesh, shift), {})
+
+    for function, shift in ((factorise, 30.0), (jax.vmap(factorise), np.ones(2))):
+        program = jax.jit(function).trace(shift).lower(lowering_platforms=("cuda",))
+        assert unavoidable_decisions(program.compiler_ir()) == ["stablehlo.case"]
+
+
+def unavoidable_decisions(module):
+    """The conditionals and loops of a program that lie inside no other."""
+    functions = {function.name.value: function for function in module.body.operations}
+
+    def is_array(value):
+        return bool(value.type.shape)
+
+    def inside(region):
+        decisions = []
+        for operation in (child.operation for child in region.blocks[0].operations):
+            if operation.name == "func.call":
+                decisions += inside(functions[operation.attributes["callee"].value].body)
+            elif operation.name == "stablehlo.case" and len(operation.regions) == 1:
+                # An older JAX leaves a choice of platform as a conditional with one branch.
+                decisions += inside(operation.regions[0])
+            elif operation.name == "stablehlo.case" and not is_array(operation.results[0]):
+                continue  # It also picks that branch's number by a conditional on a constant.
+            elif operation.name in ("stablehlo.case", "stablehlo.while"):
+                decisions.append(operation.name)
+        return decisions
+
+    return inside(functions["main"].body)
 
 
 @pytest.mark.slow
