@@ -147,6 +147,27 @@ def test_gradient_through_a_stack_of_different_meshes():
     assert gradient["a"].c01 + gradient["b"].mu == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
+def test_forward_mode_is_linearised_and_transposed_in_a_batch():
+    def total(load, travel):
+        bc = pulled(PLATE, travel) | femad.traction(PLATE, "left", x=load)
+        solution = femad.solve(PLATE, LAW, bc, adjoint=femad.ForwardMode(), throw=False)
+        return jnp.where(solution.success, score(solution), 0.0)
+
+    def slopes(load, travel):
+        value, linear = jax.linearize(total, load, travel)
+        return value, jax.vmap(linear)(*jnp.eye(2))
+
+    travels = jnp.array([1.0, -7.0, 2.5])
+    batch = jax.jit(jax.vmap(slopes, (None, 0)))
+    found = batch(0.01, travels)[1]
+    for index, direction in enumerate(np.eye(2)):
+        expected = central_difference(lambda x: batch(*x)[0], (0.01, travels), tuple(direction))
+        np.testing.assert_allclose(found[:, index], expected, rtol=1e-6)
+    shared = jax.grad(lambda load: jax.vmap(total, (None, 0))(load, travels).sum())(0.01)
+    assert shared == pytest.approx(found[:, 0].sum(), rel=1e-8)
+
+
 @pytest.mark.parametrize("size", [2, 3])
 def test_stretch_has_a_finite_gradient_at_rest(size):
     np.testing.assert_allclose(jax.grad(largest_stretch)(jnp.eye(size)), np.eye(size) / size)

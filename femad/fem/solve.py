@@ -1,7 +1,7 @@
 """`solve`: equilibrium along a load path."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -23,7 +23,7 @@ from femad.adjoint.implicit import AbstractMode, ReverseMode
 from femad.fem.body import Body
 from femad.fem.boundary import BoundaryConditions, at_step, step_count
 from femad.fem.diagnosis import RESULTS, as_error, diagnose_path
-from femad.fem.elements.material import laws_in, memory_at_rest
+from femad.fem.elements.material import Memory, laws_in, memory_at_rest
 from femad.fem.linear.host_solvers import default_solver
 from femad.fem.mesh.mesh import Mesh
 from femad.fem.newton import Newton
@@ -55,7 +55,8 @@ class Solution(eqx.Module):
     result: RESULTS
     stats: Statistics
     history: Float[Array, "*steps cells points variables"] | None = None
-    _past: Past | None = None  # what each step started from, which its stress depends on
+    # The stress at the end of a step depends on the past from which that step started.
+    _past: Past | None = None
 
     @property
     def success(self) -> Bool[Array, "*steps"]:
@@ -87,8 +88,8 @@ def solve(
             finite starts from the step before it, and the first step from rest.
         root_finder: Any optimistix root finder. All but `femad.Newton` form dense Jacobians.
         linear_solver: Any lineax solver; by default a sparse direct one that suits the mesh.
-        adjoint: `ReverseMode()` for `jax.grad`, or `ForwardMode()` for `jax.jvp`. Second
-            derivatives are refused.
+        adjoint: `ReverseMode()` for `jax.grad`, or `ForwardMode()` for `jax.jvp` and
+            `jax.jacfwd`. `jax.hessian` works with either.
         max_steps: The most factorisations in one load step.
         throw: Whether a failure raises, or is only recorded in the solution's `result`.
 
@@ -105,14 +106,15 @@ def solve(
         )
     if linear_solver is None:
         linear_solver = default_solver(mesh.topology.dissection)
+    steps = step_count(bc)
     solution = _solve(
-        without_names(mesh),
-        with_array_leaves(model, "model"),
-        with_array_leaves(bc, "bc"),
-        intervals_of(time, step_count(bc) or 1, list(laws_in(mesh, model).values())),
-        _as_state(guess, mesh, step_count(bc)),
-        Settings(root_finder, linear_solver, max_steps),
-        adjoint,
+        mesh=without_names(mesh),
+        model=with_array_leaves(model, "model"),
+        bc=with_array_leaves(bc, "bc"),
+        intervals=intervals_of(time, steps or 1, list(laws_in(mesh, model).values())),
+        guess=_as_state(guess, mesh, steps),
+        settings=Settings(root_finder, linear_solver, max_steps),
+        mode=adjoint,
     )
     return _checked(solution) if throw else solution
 
@@ -132,7 +134,17 @@ def intervals_of(
             "seconds at which each is reached."
         )
     times = np.zeros(steps) if time is None else checked_times(time, steps)
-    return namespace(times).diff(times, prepend=0.0) if any(map(has_history, laws)) else None
+    if not any(has_history(law) for law in laws):
+        return None
+    return namespace(times).diff(times, prepend=0.0)
+
+
+class _Progress(NamedTuple):
+    """What one load step hands to the next."""
+
+    start: State  # The last state that was solved is the next step's guess.
+    memory: Memory | None
+    fault: RESULTS  # Unless this is `successful`, no further step can be solved.
 
 
 @eqx.filter_jit
@@ -145,33 +157,50 @@ def _solve(
     settings: Settings,
     mode: AbstractMode,
 ) -> Solution:
-    body, guess_for_each = Body(mesh), guess.pressure.ndim == 2
+    body = Body(mesh)
+    has_guess_for_each_step = guess.pressure.ndim == 2
 
-    def advance(carry: tuple, index: Array | int) -> tuple[tuple, Solution]:
-        start, memory, fault = carry
-        if guess_for_each:
+    def advance(before: _Progress, index: Array | int) -> tuple[_Progress, Solution]:
+        start = before.start
+        if has_guess_for_each_step:
             start = _finite_or(jax.tree.map(lambda field: field[index], guess), start)
-        past = None if intervals is None else Past(memory, intervals[index])
-        step = Step(body, model, at_step(bc, index), past, settings)
-        state, memory, result, stats = step.solve(start, fault, mode)
-        is_solved, history = result == RESULTS.successful, None
+        past = None
+        if before.memory is not None and intervals is not None:
+            past = Past(memory=before.memory, interval=intervals[index])
+        step = Step(body=body, model=model, bc=at_step(bc, index), past=past, settings=settings)
+        state, memory, result, stats = step.solve(start, before.fault, mode)
+
+        is_solved = result == RESULTS.successful
         start = jax.tree.map(lambda new, old: jnp.where(is_solved, new, old), state, start)
-        if memory is not None:
-            fault = result
-            history = (
-                jnp.where(is_solved, memory, jnp.nan).reshape(len(memory), -1, len(mesh.cells)).T
-            )
-        return (constant(start), memory, fault), Solution(*state, result, stats, history, past)
+        # With a history, each step builds on the one before, so a failure is handed on.
+        fault = before.fault if memory is None else result
+        solution = Solution(
+            displacement=state.displacement,
+            pressure=state.pressure,
+            reactions=state.reactions,
+            result=result,
+            stats=stats,
+            history=None if memory is None else _by_cell(memory, is_solved, len(mesh.cells)),
+            _past=past,
+        )
+        return _Progress(start=constant(start), memory=memory, fault=fault), solution
 
     rest = jax.tree.map(jnp.asarray, at_rest(mesh))
-    first = (
-        rest if guess_for_each else _finite_or(constant(guess), rest),
-        None if intervals is None else memory_at_rest(mesh, model),
-        diagnose_path(*constant((body, model, bc))),
+    first = _Progress(
+        start=rest if has_guess_for_each_step else _finite_or(constant(guess), rest),
+        memory=None if intervals is None else memory_at_rest(mesh, model),
+        fault=diagnose_path(*constant((body, model, bc))),
     )
-    if (steps := step_count(bc)) is None:
+    steps = step_count(bc)
+    if steps is None:
         return advance(first, 0)[1]
     return jax.lax.scan(advance, first, jnp.arange(steps))[1]
+
+
+def _by_cell(
+    memory: Memory, is_solved: Bool[Array, ""], cells: int
+) -> Float[Array, "cells points variables"]:
+    return jnp.where(is_solved, memory, jnp.nan).reshape(len(memory), -1, cells).T
 
 
 def _finite_or(guess: State, otherwise: State) -> State:
@@ -181,31 +210,35 @@ def _finite_or(guess: State, otherwise: State) -> State:
 
 
 def _as_state(guess: Any, mesh: Mesh, steps: int | None) -> State:
+    """The guess as a state, for all load steps together or with an axis of steps."""
     if isinstance(guess, Solution | State):
-        displacement, pressure = guess.displacement, guess.pressure
+        displacement = guess.displacement
+        pressure = guess.pressure
     else:
         displacement = np.zeros(mesh.points.shape)
         if guess is not None:
             displacement = as_float64(guess, "guess", must_be_finite=False)
         pressure = np.zeros((*displacement.shape[:-2], len(mesh.cells)))
-    shapes = mesh.points.shape, (len(mesh.cells),)
-    if (displacement.shape, pressure.shape) not in (
-        shapes,
-        tuple((steps, *shape) for shape in shapes),
-    ):
+    step_axis = () if displacement.ndim == 2 else (steps,)
+    fits_nodes = displacement.shape == (*step_axis, *mesh.points.shape)
+    fits_cells = pressure.shape == (*step_axis, len(mesh.cells))
+    if not (fits_nodes and fits_cells):
         raise InputError(
             f"The guess has displacements of the shape {displacement.shape}, but this mesh and "
             f"load path need {mesh.points.shape}, with or without a leading axis of {steps} steps."
         )
-    return State(displacement, pressure, displacement)  # pyright: ignore[reportArgumentType]
+    # A guess needs no reactions, so any array of their shape serves.
+    return State(displacement=displacement, pressure=pressure, reactions=displacement)  # pyright: ignore[reportArgumentType]
 
 
 def _checked(solution: Solution) -> Solution:
+    """Raise for the first step that failed. Under `jit`, that happens when the program runs."""
     if is_traced(solution.result):
         first = jnp.argmin(jnp.ravel(solution.success))
         result = jax.tree.map(lambda code: jnp.ravel(code)[first], solution.result)
         return result.error_if(solution, result != RESULTS.successful)
-    if not (success := np.asarray(solution.success)).all():
+    success = np.asarray(solution.success)
+    if not success.all():
         step = int(np.argmin(success))
         result = jax.tree.map(lambda code: code.ravel()[step], solution.result)
         raise as_error(result, f"Load step {step + 1}: " if success.ndim else "")

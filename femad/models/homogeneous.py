@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from femad._arrays import as_float64, constant, is_traced, namespace
 from femad._errors import InputError, suggest
+from femad.models.derivatives import primitive
 from femad.models.features import Kinematics
 from femad.models.law import AbstractLaw, compliance_of, has_history
 from femad.models.response import Past, Response
@@ -224,35 +225,64 @@ def _settle(
     law: AbstractLaw, past: Past | None, state: Loading, settling: Settling
 ) -> tuple[Array, Array]:
     """One state. The unknowns are the logarithms of the free stretches."""
-    guess, free, axes = state.deformation, state.free, _principal_axes(state)[..., None]
-
-    def at(law: AbstractLaw, past: Past | None, logs: Array) -> tuple[Array, Array, Array]:
-        F = guess * jnp.exp(jnp.where(free, logs, 0.0))[None]
-        stress = Response(law._parts(past, True), Kinematics(F[..., None], axes)).stress()
-        if not settling:
-            return logs, F, unloaded(F, stress[..., 0], free)[0]
-        modulus = jax.lax.stop_gradient(law._modulus)
-        gaps, P = imbalance(F, stress[..., 0], free, modulus, compliance_of(law, modulus))
-        return jnp.where(free, gaps, logs), F, P
-
-    logs = 0 * _diagonal(constant(guess))
-    if settling and law._bulk is not None:
+    guess = _diagonal(constant(state.deformation))
+    logs = 0 * guess
+    if not settling:
+        F, stress = _stress_at(law, past, state, logs)
+        return F, unloaded(F, stress, state.free)[0]
+    if law._bulk is not None:
         compliance = jax.lax.stop_gradient(compliance_of(law, law._modulus))
-        logs = first_guess(_diagonal(constant(guess)), free, compliance)
+        logs = first_guess(guess, state.free, compliance)
+    frozen = partial(_balance, *constant((law, past, state)))
     if settling == "first-order":
         # One more Newton step with frozen slopes has the right derivative, and compiles fast.
-        logs, slopes = _newton(partial(at, *constant((law, past))), logs)
-        gaps, *fields = at(law, past, logs)
+        logs, slopes = _newton(frozen, logs)
+        gaps, *fields = _balance(law, past, state, logs)
         step = -solve(slopes[0], gaps)[:, None, None]
         return tuple(field + total(slope * step) for field, slope in zip(fields, slopes[1:]))  # pyright: ignore[reportReturnType]
-    if settling:
-        logs = jax.lax.custom_root(
-            lambda logs: at(law, past, logs)[0],
-            logs,
-            lambda imbalance, logs: _newton(lambda logs: (imbalance(logs),), logs)[0],
-            lambda linear, gaps: solve(jax.vmap(linear)(jnp.eye(3)), gaps),
-        )
-    return at(law, past, logs)[1:]
+    logs, _ = _newton(lambda logs: frozen(logs)[:1], logs)
+    return _balance(law, past, state, _settled((law, past, state), logs))[1:]
+
+
+def _stress_at(
+    law: AbstractLaw, past: Past | None, state: Loading, logs: Array
+) -> tuple[Array, Array]:
+    """The deformation gradient with these free stretches, and its stress with no pressure."""
+    F = state.deformation * jnp.exp(jnp.where(state.free, logs, 0.0))[None]
+    motion = Kinematics(F[..., None], _principal_axes(state)[..., None])
+    return F, Response(law._parts(past, True), motion).stress()[..., 0]
+
+
+def _balance(
+    law: AbstractLaw, past: Past | None, state: Loading, logs: Array
+) -> tuple[Array, Array, Array]:
+    """What vanishes once the free stretches have settled, then the deformation and the stress."""
+    F, stress = _stress_at(law, past, state, logs)
+    modulus = jax.lax.stop_gradient(law._modulus)
+    gaps, P = imbalance(F, stress, state.free, modulus, compliance_of(law, modulus))
+    return jnp.where(state.free, gaps, logs), F, P
+
+
+def _settled_jvp(arguments: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The implicit function theorem, in a form that can be differentiated again."""
+    inputs, logs = arguments
+    logs = _settled(inputs, logs)
+    change = None
+    if jax.tree.leaves(tangents[0]):
+        _, change = eqx.filter_jvp(lambda moved: _balance(*moved, logs)[0], (inputs,), tangents[:1])
+    if change is None:
+        return logs, jnp.zeros_like(logs)
+    slopes = jax.jacfwd(lambda logs: _balance(*inputs, logs)[0])(logs)
+    return logs, -solve(slopes.T, change)
+
+
+_settled = primitive(
+    "settled_stretches",
+    value=lambda inputs, logs: logs,
+    shape=lambda inputs, logs: logs.shape,
+    jvp=_settled_jvp,
+)
+"""The logarithms that Newton found, as a function of the law, its past and the state."""
 
 
 # The next functions take NumPy's arrays or JAX's, with any further axes after the tensor's own.

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from femad._arrays import with_array_leaves
@@ -43,32 +44,51 @@ def evaluate(mesh: Mesh, model: Model, solution: Solution | State) -> Fields:
     past = solution._past if isinstance(solution, Solution) else None
     if past is None and any(map(has_history, laws_in(mesh, model).values())):
         raise InputError("The stress of a law with history needs the Solution that solve returned.")
-    model, fields = with_array_leaves(model, "model"), (solution.displacement, solution.pressure)
-    return _evaluate(without_names(mesh), model, *fields, past)
+    model = with_array_leaves(model, "model")
+    return _evaluate(without_names(mesh), model, solution.displacement, solution.pressure, past)
 
 
 def largest_stretch(deformation: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
-    """The root of `C : M`, where `M` projects onto the first principal direction.
+    """The root of the largest eigenvalue of `C`.
 
-    `M` comes from squaring `C` again and again, and is held constant. The first derivative is
-    still exact, and it stays finite where two stretches coincide.
+    Its first derivative stays finite where two stretches coincide. The largest stretch has a kink
+    there, so its second derivative across the kink is enormous.
     """
+    F = jnp.moveaxis(deformation, (-2, -1), (0, 1))
+    return jnp.sqrt(_largest_eigenvalue(_times(F.swapaxes(0, 1), F)))
 
-    def times(A: Array, B: Array) -> Array:
-        return total(A[:, k, None] * B[None, k] for k in range(len(A)))
+
+@jax.custom_jvp
+def _largest_eigenvalue(C: Float[Array, "n n *batch"]) -> Float[Array, "*batch"]:
+    return jnp.sum(C * _first_projector(C), axis=(0, 1))
+
+
+@_largest_eigenvalue.defjvp
+def _largest_eigenvalue_jvp(arguments: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The projector's own change adds nothing to the first derivative, only to the second."""
+    (C,) = arguments
+    (change,) = tangents
+    projector = _first_projector(C)
+    return jnp.sum(C * projector, axis=(0, 1)), jnp.sum(change * projector, axis=(0, 1))
+
+
+def _first_projector(C: Float[Array, "n n *batch"]) -> Float[Array, "n n *batch"]:
+    """The projector onto the first principal direction, found by squaring `C` again and again."""
 
     def square(_: int, M: Array) -> Array:
-        M = times(M, M)
+        M = _times(M, M)
         return M / total(M[k, k] for k in range(len(M)))[None, None]
 
-    F = jnp.moveaxis(deformation, (-2, -1), (0, 1))
-    C = times(F.swapaxes(0, 1), F)
-    M = jax.lax.fori_loop(0, 42, square, jax.lax.stop_gradient(C))
-    return jnp.sqrt(jnp.sum(C * M, axis=(0, 1)))
+    # So many squarings tell apart two eigenvalues that differ by 1e-11 of their size.
+    return jax.lax.fori_loop(0, 42, square, C)
+
+
+def _times(A: Array, B: Array) -> Array:
+    return total(A[:, k, None] * B[None, k] for k in range(len(A)))
 
 
 def deformation_gradients(mesh: Mesh, displacement: Float[Array, "nodes 3"]) -> Tensor:
-    """At the Gauss points that the solver uses, from the material's own axes."""
+    """`F` at the Gauss points that the solver uses, from the material's own axes."""
     corners = mesh.cells[:, -mesh.formulation.corners :]
     shape = kernels.geometry(mesh.points[mesh.cells], mesh.formulation, mesh.frames)
     return kernels.deformation(shape, displacement[corners].T)
@@ -85,19 +105,36 @@ def _evaluate(mesh: Mesh, model: Model, *fields: Any) -> Fields:
 def fields_at(
     mesh: Mesh, model: Model, displacement: Array, pressure: Array, past: Past | None
 ) -> tuple[Fields, Tensor]:
-    """At the end of a step, and with the deformation gradients as the laws see them."""
+    """The fields at the end of a step, and the deformation gradients as the laws see them."""
     F = deformation_gradients(mesh, displacement)
-    motion, points = Kinematics(F.reshape(3, 3, -1)), F.shape[2:]
-    response = Filling(mesh, model).respond(motion, jnp.tile(pressure, points[0]), past)
-    stress = product(response.stress(), transpose(motion.F)) / motion.J[None, None]
-    invariants = seen(Invariants(), motion).values.reshape(2, *points).T
+    points, cells = F.shape[2:]
+    motion = Kinematics(F.reshape(3, 3, -1))
+    response = Filling(mesh, model).respond(motion, jnp.tile(pressure, points), past)
+    cauchy = product(response.stress(), transpose(motion.F)) / motion.J[None, None]
+    invariants = seen(Invariants(), motion).values.reshape(2, points, cells).T
 
-    F, stress = (tensor.reshape(F.shape).transpose(3, 2, 0, 1) for tensor in (F, stress))
+    def by_cell(tensor: Tensor) -> Float[Array, "cells points 3 3"]:
+        return tensor.reshape(3, 3, points, cells).transpose(3, 2, 0, 1)
+
+    deformation = by_cell(F)
     if mesh.frames is not None:
-        F = F @ mesh.frames.swapaxes(1, 2)[:, None]
-    front = Fields(F, stress, largest_stretch(F), invariants)
-    if (image := mesh.formulation.image) is None:
-        return front, motion.F
-    F, stress = (jnp.einsum("ik,cqkl,jl->cqij", image, tensor, image) for tensor in (F, stress))
-    back = front._replace(deformation=F, stress=stress)
-    return jax.tree.map(lambda *faces: jnp.concatenate(faces, axis=1), back, front), motion.F
+        deformation = deformation @ mesh.frames.swapaxes(1, 2)[:, None]
+    solved = Fields(
+        deformation=deformation,
+        stress=by_cell(cauchy),
+        stretch=largest_stretch(deformation),
+        invariants=invariants,
+    )
+    return _with_back_face(solved, mesh.formulation.image), motion.F
+
+
+def _with_back_face(front: Fields, image: np.ndarray | None) -> Fields:
+    """Under a symmetry, the four Gauss points at the back are images of those at the front."""
+    if image is None:
+        return front
+
+    def imaged(tensor: Array) -> Array:
+        return jnp.einsum("ik,cqkl,jl->cqij", image, tensor, image)
+
+    back = front._replace(deformation=imaged(front.deformation), stress=imaged(front.stress))
+    return jax.tree.map(lambda *faces: jnp.concatenate(faces, axis=1), back, front)

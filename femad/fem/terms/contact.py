@@ -23,34 +23,48 @@ from femad.models.law import Scalar, positive
 # From this slope on, the indenter goes on as a cone. It then pushes every node forwards, however
 # deep a first guess has it, and can never lie buried under the surface.
 _STEEPEST = np.radians(85.0)
-FILLET = 0.05  # of a punch's radius. Nodes would catch on a sharp edge.
-_ENDLESS = 1e30
+# Nodes would catch on a sharp edge, so a punch is rounded by this share of its radius by default.
+FILLET = 0.05
+_ENDLESS = 1e30  # A plane is a punch of this radius.
 
 
 class Contact(Term):
-    """Its profile is flat out to `flat`, and then a circle of `rounding`. `value` is its travel."""
+    """An indenter whose profile is flat out to the radius `flat`, and then a circle of the radius
+    `rounding`. `value` is its travel along `direction`, from the point `start`."""
 
     start: Vector
     direction: Vector
     flat: Scalar
     rounding: Scalar
-    _is_constraint = _holds_nodes = True
+    _is_constraint = True
+    _holds_nodes = True
     _is_smooth = False
 
     def _gaps(self, position: Solved) -> tuple[Float[Array, " solved"], Solved]:
-        """And the indenter's normal beside each node."""
-        offset, direction = position - self.start[None], self.direction[None]
+        """Each node's distance from the indenter, and the indenter's normal beside it."""
+        direction = self.direction[None]
+        offset = position - self.start[None]
         ahead = offset @ self.direction
         aside = offset - ahead[:, None] * direction
-        radius = jnp.sqrt(jnp.sum(aside**2, axis=1) + 1e-60)
-        beyond = jnp.where(radius > self.flat, radius - self.flat, 0.0)
-        sine = jnp.minimum(beyond / self.rounding, np.sin(_STEEPEST))
-        cosine = jnp.sqrt(1 - sine**2)
-        height = self.rounding * (1 - cosine) + (beyond - sine * self.rounding) * np.tan(_STEEPEST)
-        normal = cosine[:, None] * direction + (sine / radius)[:, None] * aside
+        squared = jnp.sum(aside**2, axis=1)
+
+        # The radius has no derivative on the axis, so a sphere's cap is written in its square.
+        widest = self.rounding * np.sin(_STEEPEST)
+        on_cap = (self.flat == 0) & (squared < widest**2)
+        on_rim = ~on_cap & (squared > self.flat**2)
+        radius = jnp.sqrt(jnp.where(on_rim, squared, 1.0))
+        beyond = jnp.where(on_rim, radius - self.flat, 0.0)
+        on_circle = jnp.minimum(beyond, widest)
+
+        # The profile's slope has the sine `lean` times the radius.
+        lean = jnp.where(on_cap, 1.0, on_circle / radius) / self.rounding
+        cosine = jnp.sqrt(1 - lean**2 * squared)
+        height = self.rounding * (1 - cosine) + (beyond - on_circle) * np.tan(_STEEPEST)
+        normal = cosine[:, None] * direction + lean[:, None] * aside
         return (ahead - self.value + height) * cosine, normal
 
     def _pushes(self, site: Site, imbalance: Solved) -> tuple[Array, Array, Solved]:
+        """Which nodes touch, how hard each would be pushed, and along which free direction."""
         gap, normal = self._gaps(site.position + site.displacement)
         normal = jnp.where(site.free, normal, 0.0)
         squared = jnp.sum(normal**2, axis=1)
@@ -105,24 +119,43 @@ def contact(
     """
     if (sphere is not None and punch is not None) or (fillet is not None and punch is None):
         raise InputError("An indenter is a sphere= or a punch=, and only a punch has a fillet=.")
-    nodes, along = some_nodes(mesh, where), unit_vector(direction, "direction")
-    flat, rounding = _ENDLESS, 1.0
+    nodes = some_nodes(mesh, where)
+    along = unit_vector(direction, "direction")
+    flat, rounding = _profile(sphere, punch, fillet)
+    if start is None:
+        start = _touching(mesh, nodes, along)
+    tip = as_float64(start, "start")
+    if tip.shape != (3,):
+        raise InputError(f"start must be one point, but has the shape {tip.shape}.")
+    indenter = Contact(
+        nodes=nodes,
+        value=as_path(travel, "travel"),
+        start=tip,
+        direction=along,
+        flat=as_float64(flat, "punch"),
+        rounding=as_float64(rounding, "fillet"),
+    )
+    return of_term(indenter)
+
+
+def _profile(
+    sphere: ScalarLike | None, punch: ScalarLike | None, fillet: ScalarLike | None
+) -> tuple[Any, Any]:
+    """The radius of the indenter's flat part, and that of the rounding beyond it."""
     if sphere is not None:
-        flat, rounding = 0.0, positive(sphere, "sphere")
-    elif punch is not None:
-        xp = namespace(punch, fillet)
-        radius = xp.asarray(positive(punch, "punch"))
-        rounding = FILLET * radius if fillet is None else xp.asarray(positive(fillet, "fillet"))
-        flat = xp.maximum(radius - rounding, 0.0)
-    start = _touching(mesh, nodes, np.asarray(along)) if start is None else start
-    if (start := as_float64(start, "start")).shape != (3,):
-        raise InputError(f"start must be one point, but has the shape {start.shape}.")
-    shape = as_float64(flat, "punch"), as_float64(rounding, "fillet")
-    return of_term(Contact(nodes, as_path(travel, "travel"), start, along, *shape))
+        return 0.0, positive(sphere, "sphere")
+    if punch is None:
+        return _ENDLESS, 1.0
+    radius = positive(punch, "punch")
+    rounding = None if fillet is None else positive(fillet, "fillet")
+    xp = namespace(radius, rounding)
+    radius = xp.asarray(radius)
+    rounding = FILLET * radius if rounding is None else xp.asarray(rounding)
+    return xp.maximum(radius - rounding, 0.0), rounding
 
 
 def middle(mesh: Mesh, nodes: Any) -> Any:
-    """Of the box round these nodes, in the whole body."""
+    """The centre of the box round these nodes. On a wedge, it lies on the axis."""
     xp = namespace(mesh.points, nodes)
     points = xp.where(xp.asarray(nodes)[:, None], xp.asarray(mesh.points), np.nan)
     centre = (xp.nanmin(points, axis=0) + xp.nanmax(points, axis=0)) / 2
@@ -130,6 +163,8 @@ def middle(mesh: Mesh, nodes: Any) -> Any:
 
 
 def _touching(mesh: Mesh, nodes: Any, direction: np.ndarray) -> Any:
-    xp, centre = namespace(mesh.points, nodes), middle(mesh, nodes)
+    """The point over the middle of the nodes that is level with the foremost of them."""
+    xp = namespace(mesh.points, nodes)
+    centre = middle(mesh, nodes)
     ahead = xp.where(xp.asarray(nodes), xp.asarray(mesh.points) @ direction, np.inf)
     return centre + (ahead.min() - centre @ direction) * direction

@@ -15,7 +15,9 @@ def softplus(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 @jax.custom_jvp
 def _softplus(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return jnp.maximum(x, 0.0) + jnp.log(1.0 + jnp.exp(-jnp.abs(x)))
+    # At zero, both summands take the slope of their right side. JAX 0.10 may differentiate this
+    # formula in a second derivative, in place of the rule below.
+    return jnp.where(x >= 0, x, 0.0) + jnp.log(1.0 + jnp.exp(-jnp.abs(x)))
 
 
 # The rule spares the logarithm wherever only the slope is needed, and is smooth at zero.

@@ -206,7 +206,11 @@ class Mullins(AbstractWrapper):
         self._wrap(law, elastic=True)
         self.excess = positive(as_float64(r, "r") - 1, "r - 1")
         self.m, self.beta = as_float64(m, "m"), as_float64(beta, "beta")
-        if not is_traced((m, beta)) and not min(self.m, self.beta) >= 0 < self.m + self.beta:
+        if is_traced((m, beta)):
+            return
+        # Under jit the fields are traced even if the arguments are known.
+        given = np.array([m, beta])
+        if given.min() < 0 or not given.any():
             raise InputError(f"m and beta can't be negative or both zero, but are {m} and {beta}.")
 
     @property

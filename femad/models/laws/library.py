@@ -84,9 +84,8 @@ class LibraryCANN(AbstractSumLaw):
         return eight + jnp.abs(self.root) * (jnp.sqrt(values[1]) - np.sqrt(3))
 
     def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]:
-        ogden = stretch_part(
-            lambda x: powers(jnp.abs(self.mu), self.alpha, x), aligned, separable=True
-        )
+        energy = eqx.Partial(powers, jnp.abs(self.mu), self.alpha)
+        ogden = stretch_part(energy, aligned, separable=True)
         return [Part(Invariants(), self._of_invariants, True), ogden]
 
     @property

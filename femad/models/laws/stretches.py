@@ -1,8 +1,8 @@
 """Laws in the principal stretches."""
 
 import abc
-from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, ScalarLike
 
 from femad._arrays import as_float64, is_traced, namespace
 from femad._errors import InputError
-from femad.models.features import PAIRS, Principal, Volume
+from femad.models.features import Principal, Volume
 from femad.models.law import (
     AbstractSumLaw,
     Scalar,
@@ -19,12 +19,10 @@ from femad.models.law import (
 from femad.models.laws.activations import power_term
 from femad.models.response import Part, Past
 from femad.models.tensors import total
+from femad.models.turning import StretchEnergy, of_squares, with_turning
 
 Vector = Float[Array, " terms"]
 Numbers = ArrayLike | list[float]
-
-# For closer stretches the limit replaces a difference quotient. Both are then good to 1e-10.
-_CLOSE = 3e-6
 
 
 class AbstractStretchLaw(AbstractSumLaw):
@@ -53,36 +51,14 @@ class AbstractStretchLaw(AbstractSumLaw):
 
 
 def stretch_part(
-    energy: Callable[[Float[Array, "3"]], Scalar],
-    aligned: bool,
-    *,
-    separable: bool = False,
-    split: bool = True,
+    energy: StretchEnergy, aligned: bool, *, separable: bool = False, split: bool = True
 ) -> Part:
     """An energy of the principal stretches, isochoric ones if it is `split`."""
-
-    def of_squares(squares: Float[Array, "3"]) -> Scalar:
-        return energy(jnp.sqrt(squares))
-
-    def with_turning(values: Float[Array, "6"], _: None) -> Scalar:
-        """A shear `e` between two axes adds `e^2 (W_a - W_b) / (c_a - c_b)`, to second order."""
-        c = jax.lax.stop_gradient(values[:3])
-        if separable:
-            slopes, bends = jax.jvp(jax.grad(of_squares), (c,), (jnp.ones(3),))
-            limits = [(bends[a] + bends[b]) / 2 for a, b in PAIRS]
-        else:
-            slopes, H = jax.grad(of_squares)(c), jax.hessian(of_squares)(c)
-            limits = [(H[a, a] + H[b, b]) / 2 - H[a, b] for a, b in PAIRS]
-        energy = of_squares(values[:3])
-        for (a, b), limit, shear in zip(PAIRS, limits, values[3:]):
-            close = jnp.abs(c[a] - c[b]) < _CLOSE * c[a]
-            quotient = (slopes[a] - slopes[b]) / jnp.where(close, 1.0, c[a] - c[b])
-            energy += jnp.where(close, limit, quotient) * shear**2
-        return energy
-
     if aligned:
-        return Part(Principal(split, turning=False), lambda x, _: of_squares(x), separable)
-    return Part(Principal(split), with_turning, separable)
+        return Part(Principal(split, turning=False), lambda x, _: of_squares(energy, x), separable)
+    return Part(
+        Principal(split), lambda x, _: with_turning(energy, x, separable=separable), separable
+    )
 
 
 def vectors(**given: Numbers) -> list[Vector]:
@@ -215,6 +191,4 @@ class Hyperfoam(AbstractSumLaw):
 
 def foam_part(mu: Vector, alpha: Vector, aligned: bool) -> Part:
     """Hyperfoam terms with no lateral strain."""
-    return stretch_part(
-        lambda plain: powers(mu, alpha, plain), aligned, separable=True, split=False
-    )
+    return stretch_part(eqx.Partial(powers, mu, alpha), aligned, separable=True, split=False)
