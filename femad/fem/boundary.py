@@ -1,6 +1,7 @@
 """Supports and dead loads, and the further terms that go with them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,18 +11,26 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from femad._arrays import as_float64, is_traced, namespace, replaced
 from femad._errors import InputError
-from femad.fem.elements import hex8
+from femad.fem.distributed import Traction, VaryingLoad, quadrature
 from femad.fem.mesh.faces import outer_faces
-from femad.fem.mesh.mesh import Mesh, Where
+from femad.fem.mesh.mesh import Mesh, Where, node_positions
+from femad.fem.mesh.positions import OfPosition, values_at
 from femad.fem.terms.term import Term, Values
 
-# Of each field that may have an axis of steps, without that axis.
-_RANKS = {"displacement": 2, "force": 2, "body_force": 1, "vector": 1, "value": 0, "twist": 0}
+Component = Values | OfPosition
+"""One number, one for each load step, or a function of position that returns either."""
 
-
-class _Traction(eqx.Module):
-    nodes: Bool[Array, " nodes"]
-    vector: Float[Array, "*steps 3"]
+# The fields that may have a leading axis of load steps, each with its rank without that axis.
+_RANKS = {
+    "displacement": 2,
+    "force": 2,
+    "nodal_density": 2,
+    "body_force": 1,
+    "vector": 1,
+    "nodal_pressure": 1,
+    "value": 0,
+    "twist": 0,
+}
 
 
 class BoundaryConditions(eqx.Module):
@@ -41,7 +50,8 @@ class BoundaryConditions(eqx.Module):
     displacement: Float[Array, "*steps nodes 3"]
     force: Float[Array, "*steps nodes 3"] | None
     body_force: Float[Array, "*steps 3"] | None
-    tractions: tuple[_Traction, ...]
+    tractions: tuple[Traction, ...]
+    varying_loads: tuple[VaryingLoad, ...]
     terms: tuple[Term, ...]
 
     def __init__(
@@ -63,8 +73,10 @@ class BoundaryConditions(eqx.Module):
         self.displacement = _path(values, mask.shape, "displacement")
         self.force = None if force is None else _path(force, mask.shape, "force")
         self.body_force = None if body_force is None else _path(body_force, (3,), "body_force")
-        self.tractions, self.terms = (), ()
-        step_count(self)
+        self.tractions = ()
+        self.varying_loads = ()
+        self.terms = ()
+        step_count(self)  # It refuses values with different numbers of steps.
 
     def __or__(self, other: "BoundaryConditions | Term") -> "BoundaryConditions":
         other = of_term(other) if isinstance(other, Term) else other
@@ -74,7 +86,11 @@ class BoundaryConditions(eqx.Module):
         xp = namespace(self, other)
 
         def total(a: Array | None, b: Array | None) -> Array | None:
-            return b if a is None else a if b is None else xp.add(a, b)
+            if a is None:
+                return b
+            if b is None:
+                return a
+            return xp.add(*xp.broadcast_arrays(a, b))
 
         merged = BoundaryConditions(
             xp.logical_or(self.fixed, other.fixed),
@@ -82,15 +98,24 @@ class BoundaryConditions(eqx.Module):
             force=total(self.force, other.force),
             body_force=total(self.body_force, other.body_force),
         )
-        tractions, terms = self.tractions + other.tractions, self.terms + other.terms
-        return replaced(merged, tractions=tractions, terms=terms)
+        return replaced(
+            merged,
+            tractions=self.tractions + other.tractions,
+            varying_loads=self.varying_loads + other.varying_loads,
+            terms=self.terms + other.terms,
+        )
 
     def __ror__(self, other: Term) -> "BoundaryConditions":
         return of_term(other) | self
 
 
 def of_term(term: Term) -> BoundaryConditions:
-    return replaced(BoundaryConditions(np.zeros((len(term.nodes), 3), dtype=bool)), terms=(term,))
+    return replaced(_free(len(term.nodes)), terms=(term,))
+
+
+def _free(nodes: int) -> BoundaryConditions:
+    """No support and no load."""
+    return BoundaryConditions(np.zeros((nodes, 3), dtype=bool))
 
 
 def clamp(mesh: Mesh, where: Where) -> BoundaryConditions:
@@ -98,7 +123,7 @@ def clamp(mesh: Mesh, where: Where) -> BoundaryConditions:
 
     Args:
         mesh: The body.
-        where: A boundary's name, a mask of nodes, or their indices.
+        where: A boundary's name, a mask of nodes, their indices, or a function of position.
 
     Returns:
         Conditions to combine with others by `|`.
@@ -110,16 +135,17 @@ def prescribe(
     mesh: Mesh,
     where: Where,
     *,
-    x: Values | None = None,
-    y: Values | None = None,
-    z: Values | None = None,
+    x: Component | None = None,
+    y: Component | None = None,
+    z: Component | None = None,
 ) -> BoundaryConditions:
     """Move some nodes. A direction that is left out stays free.
 
     Args:
         mesh: The body.
-        where: A boundary's name, a mask of nodes, or their indices.
-        x: The displacement along x: one number, or one for each load step.
+        where: A boundary's name, a mask of nodes, their indices, or a function of position.
+        x: The displacement along x: one number, one for each load step, or a
+            function that takes one point of the shape (3,) and returns either.
         y: The same along y.
         z: The same along z.
 
@@ -129,21 +155,28 @@ def prescribe(
     given = np.array([value is not None for value in (x, y, z)])
     if not given.any():
         raise InputError("prescribe needs x=, y= or z=. To hold all three, use femad.clamp.")
-    nodes, vector = some_nodes(mesh, where), _vector(x, y, z)
-    xp = namespace(nodes, vector)
+    nodes = some_nodes(mesh, where)
+    components = [0.0 if value is None else value for value in (x, y, z)]
+    if any(map(callable, components)):
+        values = _vectors_at(node_positions(mesh), nodes, components)
+    else:
+        vector = _vector(components)
+        values = namespace(vector).asarray(vector)[..., None, :]
+    xp = namespace(nodes, values)
     fixed = xp.asarray(nodes)[:, None] & given[None]
-    return BoundaryConditions(fixed, xp.where(fixed, xp.asarray(vector)[..., None, :], 0.0))
+    return BoundaryConditions(fixed, xp.where(fixed, values, 0.0))
 
 
 def traction(
-    mesh: Mesh, where: Where, *, x: Values = 0.0, y: Values = 0.0, z: Values = 0.0
+    mesh: Mesh, where: Where, *, x: Component = 0.0, y: Component = 0.0, z: Component = 0.0
 ) -> BoundaryConditions:
     """A dead load on the outer faces whose corners are all in `where`.
 
     Args:
         mesh: The body.
-        where: A boundary's name, a mask of nodes, or their indices.
-        x: The force per reference area along x: one number, or one for each load step.
+        where: A boundary's name, a mask of nodes, their indices, or a function of position.
+        x: The force per reference area along x: one number, one for each load step, or a
+            function that takes one point of the shape (3,) and returns either.
         y: The same along y.
         z: The same along z.
 
@@ -151,26 +184,44 @@ def traction(
         Conditions to combine with others by `|`.
     """
     nodes = some_nodes(mesh, where)
-    outer_faces(mesh, nodes)  # it refuses nodes that cover none
-    free = BoundaryConditions(np.zeros(mesh.points.shape, dtype=bool))
-    return replaced(free, tractions=(_Traction(nodes, _vector(x, y, z)),))
+    outer_faces(mesh, nodes)  # It refuses nodes that cover no face.
+    if any(map(callable, (x, y, z))):
+        return _varying_load(mesh, nodes, (x, y, z))
+    load = Traction(nodes=nodes, vector=_vector((x, y, z)))
+    return replaced(_free(len(mesh.points)), tractions=(load,))
 
 
 def body_force(
-    mesh: Mesh, *, x: Values = 0.0, y: Values = 0.0, z: Values = 0.0
+    mesh: Mesh, *, x: Component = 0.0, y: Component = 0.0, z: Component = 0.0
 ) -> BoundaryConditions:
     """A dead load throughout the body.
 
     Args:
         mesh: The body.
-        x: The force per reference volume along x: one number, or one for each load step.
+        x: The force per reference volume along x: one number, one for each load step, or a
+            function that takes one point of the shape (3,) and returns either.
         y: The same along y.
         z: The same along z.
 
     Returns:
         Conditions to combine with others by `|`.
     """
-    return BoundaryConditions(np.zeros(mesh.points.shape, dtype=bool), body_force=_vector(x, y, z))
+    if any(map(callable, (x, y, z))):
+        return _varying_load(mesh, None, (x, y, z))
+    return replaced(_free(len(mesh.points)), body_force=_vector((x, y, z)))
+
+
+def _varying_load(
+    mesh: Mesh, nodes: Bool[Array, " nodes"] | None, components: Sequence[Component]
+) -> BoundaryConditions:
+    # Under jit, the Gauss points of a known mesh should stay known, for a function in NumPy.
+    with jax.ensure_compile_time_eval():
+        rule = quadrature(mesh, nodes)
+        positions = rule.positions(node_positions(mesh))
+        values = _vectors_at(positions.reshape(-1, 3), rule.weights.ravel() != 0, components)
+        values = values.reshape(*values.shape[:-2], *positions.shape)
+        load = VaryingLoad(nodes=nodes, nodal_density=rule.nodal_means(values, len(mesh.points)))
+    return replaced(_free(len(mesh.points)), varying_loads=(load,))
 
 
 def step_count(*conditions: BoundaryConditions) -> int | None:
@@ -184,22 +235,24 @@ def step_count(*conditions: BoundaryConditions) -> int | None:
 
 
 def at_step(bc: BoundaryConditions, step: int | Array | np.ndarray) -> BoundaryConditions:
+    """The conditions of one load step, or of several if `step` is an array."""
     xp = namespace(bc, step)
     return _map_paths(lambda path: xp.asarray(path)[step], bc)
 
 
 def nodal_loads(mesh: Mesh, bc: BoundaryConditions) -> Float[Array, "nodes 3"]:
     """The consistent nodal forces of one load step."""
+
+    def shares(nodes: Array | None) -> Float[Array, "nodes 1"]:
+        return quadrature(mesh, nodes).shares(len(mesh.points))[:, None]
+
     loads = jnp.zeros(mesh.points.shape) if bc.force is None else bc.force
     if bc.body_force is not None:
-        volumes = hex8.point_volumes(mesh.points[mesh.cells]) @ hex8.VALUES
-        real = mesh.topology.corners[:, :1] < len(mesh.topology.nodes)
-        shares = jnp.where(real, volumes * mesh.formulation.copies, 0.0)[..., None]
-        loads = loads.at[mesh.cells].add(shares * bc.body_force[None, None])
-    for load in bc.tractions:
-        corners, copies, _ = outer_faces(mesh, load.nodes)
-        shares = (copies[:, None] * hex8.corner_areas(mesh.points[corners]))[..., None]
-        loads = loads.at[corners].add(shares * load.vector[None, None])
+        loads = loads + shares(None) * bc.body_force[None]
+    for uniform in bc.tractions:
+        loads = loads + shares(uniform.nodes) * uniform.vector[None]
+    for varying in bc.varying_loads:
+        loads = loads + shares(varying.nodes) * varying.nodal_density
     return loads
 
 
@@ -224,28 +277,52 @@ def _path(values: Values, shape: tuple[int, ...], name: str) -> Array:
 
 
 def some_nodes(mesh: Mesh, where: Where) -> Bool[Array, " nodes"]:
+    """The mask of a selection, which must not be empty."""
     nodes = mesh.select(where)
     if not is_traced(nodes) and not np.asarray(nodes).any():
         raise InputError("The selection holds no node. Check its coordinates and tolerance.")
     return nodes
 
 
-def _vector(*components: Values | None) -> Float[Array, "*steps 3"]:
-    parts = [
-        as_float64(0.0 if component is None else component, name)
-        for component, name in zip(components, "xyz")
-    ]
-    shapes = {part.shape for part in parts} - {()}
-    if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
-        raise InputError(
-            "x, y and z must each be a number or one list of load steps, but have the shapes "
-            f"{[part.shape for part in parts]}. For values by node, use BoundaryConditions."
-        )
+def _vector(components: Sequence[Any]) -> Float[Array, "*steps 3"]:
+    """The vector of three components that are the same everywhere."""
+    parts = [as_float64(component, name) for component, name in zip(components, "xyz")]
+    _check_steps([part.shape for part in parts])
     xp = namespace(parts)
     return jax.device_put(xp.stack(xp.broadcast_arrays(*parts), axis=-1))
 
 
+def _vectors_at(
+    points: Float[Any, "points 3"], is_needed: Bool[Any, " points"], components: Sequence[Component]
+) -> Float[Array, "*steps points 3"]:
+    """The vector at each point, where some of its three components are functions of position."""
+    parts = []
+    for component, name in zip(components, "xyz"):
+        if callable(component):
+            parts.append(values_at(component, points, is_needed, name))
+        else:
+            parts.append(as_float64(component, name)[..., None])
+    _check_steps([part.shape[:-1] for part in parts])
+    return jnp.stack(jnp.broadcast_arrays(*parts), axis=-1)
+
+
+def _check_steps(shapes: list[tuple[int, ...]]) -> None:
+    paths = set(shapes) - {()}
+    if len(paths) > 1 or any(len(shape) > 1 for shape in paths):
+        raise InputError(
+            "x, y and z must each be a number or one list of load steps, but have the shapes "
+            f"{shapes}. For values by node, give a function of position, or use "
+            "BoundaryConditions."
+        )
+
+
 def is_loaded(bc: BoundaryConditions) -> bool:
-    others = [traction.vector for traction in bc.tractions], [term._loads for term in bc.terms]
-    loads = jax.tree.leaves((bc.force, bc.body_force, others))
-    return any(is_traced(load) or np.any(np.asarray(load)) for load in loads)
+    """Whether any force is given, so that a stiffer body would deform less."""
+    loads = [
+        bc.force,
+        bc.body_force,
+        [load.vector for load in bc.tractions],
+        [load.nodal_density for load in bc.varying_loads],
+        [term._loads for term in bc.terms],
+    ]
+    return any(is_traced(load) or np.any(np.asarray(load)) for load in jax.tree.leaves(loads))

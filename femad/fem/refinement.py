@@ -6,42 +6,73 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from femad._arrays import replaced
 from femad.fem.boundary import BoundaryConditions
+from femad.fem.distributed import Quadrature, VaryingLoad, quadrature
 from femad.fem.elements.hex8 import CUBE, shape_functions
 from femad.fem.mesh.mesh import Mesh
 from femad.fem.step import State
+from femad.fem.terms.pressure import VaryingPressure
+from femad.fem.terms.term import Term
 
 
 class Refinement(NamedTuple):
     """Child `k` of cell `c` is cell `children * c + k`, and lies at the corner `k`."""
 
     mesh: Mesh
-    shares: sparse.csr_array  # of the coarse nodes, at each fine one
+    shares: sparse.csr_array  # It interpolates from the coarse nodes to the fine ones.
     children: int
 
     def conditions(self, bc: BoundaryConditions) -> BoundaryConditions:
-        """Those of one load step, on the fine mesh."""
-        force = None
-        if bc.force is not None:
-            loaded = self._within(np.any(np.asarray(bc.force), axis=1))
-            spread = sparse.diags_array(loaded * 1.0) @ self.shares
-            force = spread @ (bc.force / np.maximum(spread.sum(axis=0), 1.0)[:, None])
-        fixed, moved = self._within(np.asarray(bc.fixed)), self.shares @ np.asarray(bc.displacement)
-        fine = BoundaryConditions(fixed, moved, force=force, body_force=bc.body_force)
-        loads = tuple(
+        """The conditions of one load step, on the fine mesh."""
+        fine = BoundaryConditions(
+            self._within(np.asarray(bc.fixed)),
+            self.shares @ np.asarray(bc.displacement),
+            force=None if bc.force is None else self._forces(np.asarray(bc.force)),
+            body_force=bc.body_force,
+        )
+        tractions = (
             replaced(load, nodes=self._within(np.asarray(load.nodes))) for load in bc.tractions
         )
-        terms = tuple(term._on(self.mesh, self._within) for term in bc.terms)
-        return replaced(fine, tractions=loads, terms=terms)
+        return replaced(
+            fine,
+            tractions=tuple(tractions),
+            varying_loads=tuple(map(self._varying_load, bc.varying_loads)),
+            terms=tuple(map(self._term, bc.terms)),
+        )
+
+    def _forces(self, coarse: np.ndarray) -> np.ndarray:
+        """Each nodal force, shared among the fine nodes that lie between loaded ones."""
+        is_loaded = self._within(np.any(coarse, axis=1))
+        spread = sparse.diags_array(is_loaded * 1.0) @ self.shares
+        return spread @ (coarse / np.maximum(spread.sum(axis=0), 1.0)[:, None])
+
+    def _varying_load(self, load: VaryingLoad) -> VaryingLoad:
+        """The load that is linear along each coarse edge, and has the same coarse nodal forces."""
+        nodes = None if load.nodes is None else self._within(np.asarray(load.nodes))
+        mass = _mass_matrix(quadrature(self.mesh, nodes), len(self.mesh.points))
+        fine_sizes = mass.sum(axis=1)
+        coarse_sizes = self.shares.T @ fine_sizes
+        loaded = np.flatnonzero(coarse_sizes)
+        shares = self.shares[:, loaded]
+        forces = (coarse_sizes[:, None] * np.asarray(load.nodal_density))[loaded]
+        values = spsolve(sparse.csc_array(shares.T @ mass @ shares), forces)
+        density = mass @ (shares @ values) / np.where(fine_sizes > 0, fine_sizes, 1.0)[:, None]
+        return replaced(load, nodes=nodes, nodal_density=density)
+
+    def _term(self, coarse: Term) -> Term:
+        term = coarse._on(self.mesh, self._within)
+        if isinstance(coarse, VaryingPressure):
+            return replaced(term, nodal_pressure=self.shares @ np.asarray(coarse.nodal_pressure))
+        return term
 
     def interpolated(self, state: State) -> State:
         """A coarse state on the fine mesh, as a guess."""
         displacement = self.shares @ np.asarray(state.displacement)
-        return State._make(
-            [displacement, np.repeat(state.pressure, self.children), displacement * 0]
-        )
+        pressure = np.repeat(state.pressure, self.children)
+        return State._make([displacement, pressure, np.zeros_like(displacement)])
 
     def restricted(self, state: State) -> State:
         """A fine state at the coarse nodes, with the same total reactions."""
@@ -52,6 +83,14 @@ class Refinement(NamedTuple):
     def _within(self, mask: Bool[np.ndarray, "nodes ..."]) -> np.ndarray:
         """The fine nodes that lie among these coarse ones."""
         return np.equal(self.shares @ ~mask, 0)
+
+
+def _mass_matrix(rule: Quadrature, count: int) -> sparse.csr_array:
+    """The integral of the product of each two shape functions."""
+    entries = np.einsum("eq,qa,qb->eab", rule.weights, rule.shape_values, rule.shape_values)
+    corners = np.asarray(rule.corners)
+    rows, columns = np.broadcast_arrays(corners[:, :, None], corners[:, None, :])
+    return sparse.csr_array((entries.ravel(), (rows.ravel(), columns.ravel())), (count, count))
 
 
 def cell_size_of(mesh: Mesh) -> float:
@@ -66,7 +105,8 @@ def children_of(mesh: Mesh) -> int:
 
 
 def refined(mesh: Mesh) -> Refinement:
-    cells, children = np.asarray(mesh.cells), children_of(mesh)
+    cells = np.asarray(mesh.cells)
+    children = children_of(mesh)
     corners = (CUBE[:children, None] + CUBE[None]) / 2
     corners[..., 2] = corners[..., 2] if children == 8 else CUBE[:, 2]
     weights = shape_functions(corners.reshape(-1, 3))[0]
@@ -89,4 +129,5 @@ def refined(mesh: Mesh) -> Refinement:
     fields = {"stiffness": mesh.stiffness, "frames": mesh.frames}
     fields = jax.tree.map(lambda field: np.repeat(np.asarray(field), children, axis=0), fields)
     phases = {name: of_nearest_point(np.asarray(shares)) for name, shares in mesh.phases.items()}
-    return Refinement(replaced(fine, phases=phases, **fields), shares, children)
+    fine = replaced(fine, phases=phases, **fields)
+    return Refinement(mesh=fine, shares=shares, children=children)

@@ -147,11 +147,17 @@ def _round(size: int) -> int:
 
 def padded_to(bc: BoundaryConditions, nodes: int) -> BoundaryConditions:
     """`bc` for the same mesh once that is padded to `nodes` nodes."""
+    axis_of_nodes = {
+        "fixed": -2,
+        "displacement": -2,
+        "force": -2,
+        "nodal_density": -2,
+        "nodes": -1,
+        "nodal_pressure": -1,
+    }
 
     def filled(path: tuple, leaf: Any) -> Any:
-        axis = {"fixed": -2, "displacement": -2, "force": -2, "nodes": -1}.get(
-            getattr(path[-1], "name", "")
-        )
+        axis = axis_of_nodes.get(getattr(path[-1], "name", ""))
         if axis is None:
             return leaf
         shape = list(leaf.shape)

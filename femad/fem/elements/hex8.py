@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from femad._arrays import namespace
+
 SQUARE = np.array([[-1.0, -1.0], [1.0, -1.0], [1.0, 1.0], [-1.0, 1.0]])
 CUBE = np.array([[*corner, z] for z in (-1.0, 1.0) for corner in SQUARE])
 FACES = np.array(
@@ -17,12 +19,15 @@ FACES = np.array(
 def shape_functions(
     at: Float[np.ndarray, "points dim"],
 ) -> tuple[Float[np.ndarray, "points corners"], Float[np.ndarray, "points corners dim"]]:
-    """Values and natural gradients on the square or the cube."""
+    """Values and natural gradients on the square or the cube. The points may be traced."""
     dim = at.shape[1]
     corners = CUBE if dim == 3 else SQUARE
-    factors = (1 + at[:, None, :] * corners) / 2
-    gradients = [corners[:, j] / 2 * np.delete(factors, j, axis=2).prod(axis=2) for j in range(dim)]
-    return factors.prod(axis=2), np.stack(gradients, axis=-1)
+    factors = (1 + at[:, None, :] * corners[None]) / 2
+    gradients = []
+    for axis in range(dim):
+        across = np.delete(np.arange(dim), axis)
+        gradients.append(corners[None, :, axis] / 2 * factors[:, :, across].prod(axis=2))
+    return factors.prod(axis=2), namespace(at).stack(gradients, axis=-1)
 
 
 # Gauss point `q` is the one nearest to corner `q`. All weights are one.
@@ -38,7 +43,7 @@ def point_volumes(
     return xp.sum(x * xp.cross(y, z), axis=-1)
 
 
-def corner_areas(corners: Float[Array, "faces 4 3"]) -> Float[Array, "faces 4"]:
-    """The integral of each shape function over its face."""
+def point_areas(corners: Float[Array, "faces 4 3"]) -> Float[Array, "faces 4"]:
+    """The area that each Gauss point of a face stands for."""
     x, y = (FACE_GRADIENTS[..., j] @ corners for j in range(2))
-    return jnp.linalg.norm(jnp.cross(x, y), axis=-1) @ FACE_VALUES
+    return jnp.linalg.norm(jnp.cross(x, y), axis=-1)

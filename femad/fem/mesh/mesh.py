@@ -1,6 +1,7 @@
 """The mesh: hexahedra, named boundaries and material phases."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,6 +14,7 @@ from femad._errors import InputError, suggest
 from femad.fem.elements import hex8
 from femad.fem.elements.formulation import Full, Mirror
 from femad.fem.mesh import checks
+from femad.fem.mesh.positions import Selection, as_mask
 from femad.fem.mesh.topology import Topology, topology_of
 from femad.models.law import positive
 from femad.models.laws.fibres import unit_vectors
@@ -27,8 +29,8 @@ SIDES = {
 }
 """The boundaries that every mesh has, each with its axis and its outward sign."""
 
-Where = str | ArrayLike
-"""Nodes, as a boundary's name, a boolean mask or a list of indices."""
+Where = str | Selection
+"""Nodes, as a boundary's name, a boolean mask, a list of indices or a function of position."""
 
 
 class Mesh(eqx.Module):
@@ -40,7 +42,7 @@ class Mesh(eqx.Module):
     Args:
         points: The nodes' coordinates.
         cells: The eight nodes of each cell.
-        boundaries: Adds or replaces names, with masks or node indices.
+        boundaries: Adds or replaces names, with masks, node indices or functions of position.
         mirror: Whether a flat plate is solved for its front face alone.
 
     Attributes:
@@ -67,11 +69,11 @@ class Mesh(eqx.Module):
         points: ArrayLike,
         cells: ArrayLike,
         *,
-        boundaries: Mapping[str, ArrayLike] | None = None,
+        boundaries: Mapping[str, Selection] | None = None,
         mirror: bool = False,
         _formulation: Full | None = None,
     ):
-        self.points = as_float64(points, "points")
+        self.points = _as_points(points)
         if self.points.ndim != 2 or self.points.shape[1] != 3:
             raise InputError(
                 f"points must have the shape (nodes, 3), but has {self.points.shape}. "
@@ -83,16 +85,17 @@ class Mesh(eqx.Module):
             checks.check_volumes(known[cells])
         if mirror:
             checks.check_mirror(cells, known)
+        positions = self.points if known is None else known
         named = {
-            name: as_mask(nodes, len(self.points), name)
-            for name, nodes in (boundaries or {}).items()
+            name: as_mask(nodes, positions, name) for name, nodes in (boundaries or {}).items()
         }
         with jax.ensure_compile_time_eval():
             self.cells = jax.device_put(cells)
-            sides = _sides(self.points if known is None else known, np.unique(cells))
-            self.boundaries = jax.device_put(sides | named)
+            self.boundaries = jax.device_put(_sides(positions, np.unique(cells)) | named)
         self.formulation = _formulation or (Mirror() if mirror else Full())
-        self.phases, self.stiffness, self.frames = {}, None, None
+        self.phases = {}
+        self.stiffness = None
+        self.frames = None
         self.topology = topology_of(cells, known, self.formulation.corners)
 
     @property
@@ -104,19 +107,51 @@ class Mesh(eqx.Module):
         return jnp.matmul(hex8.VALUES, self.points[self.cells])
 
     def select(self, where: Where) -> Bool[Array, " nodes"]:
-        """The mask of a boundary's name, of node indices, or of a mask."""
-        if not isinstance(where, str):
-            return as_mask(where, len(self.points), "the selection")  # pyright: ignore[reportReturnType]
-        if where not in self.boundaries:
-            raise InputError(f'There is no boundary "{where}". {suggest(where, self.boundaries)}')
-        return self.boundaries[where]
+        """The mask of a boundary's name, of node indices, of a mask, or of a function.
+
+        A function takes one point of the shape (3,), as in `lambda p: jnp.isclose(p[0], 0.0)`.
+        """
+        if isinstance(where, str):
+            if where not in self.boundaries:
+                advice = suggest(where, self.boundaries)
+                raise InputError(f'There is no boundary "{where}". {advice}')
+            return self.boundaries[where]
+        if not callable(where):
+            return as_mask(where, self.points, "the selection")
+        mask = as_mask(where, node_positions(self), "the selection")
+        # A stack pads its meshes with nodes at the origin, which no cell uses.
+        return mask & _marked(self.cells, len(self.points))
+
+    def with_points(self, points: ArrayLike) -> "Mesh":
+        """This mesh with its nodes at other positions, which may be traced.
+
+        Boundaries, phases, stiffness, frames and symmetry stay with their nodes and cells. On a
+        wedge, only the radius and the height of the meridian count, and the turned face follows.
+        Faults in traced points are left to `solve`, which reports them in its result.
+        """
+        moved = _as_points(points)
+        if moved.ndim != 2 or moved.shape != self.points.shape:
+            raise InputError(
+                f"with_points needs the shape of the mesh's own points, {self.points.shape}, but "
+                f"got {moved.shape}. Move the members of a stack under jax.vmap."
+            )
+        if self.formulation.revolves:
+            moved = _as_points(_as_wedge(self, moved))
+        if not is_traced((moved, self.cells)):
+            known = np.asarray(moved)
+            cells = np.asarray(self.cells)
+            checks.check_volumes(known[cells])
+            if self.mirror:
+                checks.check_mirror(cells, known)
+        return replaced(self, points=moved)
 
     def with_phases(self, names: ArrayLike | Sequence[str]) -> "Mesh":
         """This mesh with a material's name for each cell, or for each of its quadrature points.
 
         `solve` then takes a dict of laws by those names.
         """
-        labels, cells = np.asarray(names), len(self.cells)
+        labels = np.asarray(names)
+        cells = len(self.cells)
         if labels.shape not in ((cells,), (cells, 8)) or labels.dtype.kind not in "UO":
             raise InputError(
                 f"Phases must be names in the shape ({cells},) or ({cells}, 8), but are "
@@ -168,14 +203,22 @@ class Mesh(eqx.Module):
         return replaced(self, frames=jax.device_put(xp.stack([x, y, xp.cross(x, y)], axis=2)))
 
 
+def node_positions(mesh: Mesh) -> Float[Any, "nodes 3"]:
+    """Where a user's function sees each node. On a wedge, both faces lie on the meridian."""
+    xp = namespace(mesh.points, mesh.cells)
+    points = xp.asarray(mesh.points)
+    if not mesh.formulation.revolves:
+        return points
+    return points[_meridian_nodes(mesh)]
+
+
 def phase_labels(mesh: Mesh, default: str) -> np.ndarray:
     """The name of the main material at every quadrature point, in the shape (cells, 8)."""
     if not mesh.phases:
         return np.full((len(mesh.cells), 8), default, dtype=object)
     largest = np.argmax(np.stack(list(mesh.phases.values())), axis=0)
-    return np.tile(
-        np.array(list(mesh.phases), dtype=object)[largest], 8 // mesh.formulation.corners
-    )
+    solved = np.array(list(mesh.phases), dtype=object)[largest]
+    return np.tile(solved, 8 // mesh.formulation.corners)
 
 
 def extrude(
@@ -184,7 +227,7 @@ def extrude(
     thickness: ScalarLike,
     mirror: bool = False,
     *,
-    boundaries: Mapping[str, ArrayLike] | None = None,
+    boundaries: Mapping[str, Selection] | None = None,
 ) -> Mesh:
     """A plate that is one cell thick.
 
@@ -193,14 +236,15 @@ def extrude(
         quads: The four points of each cell, anticlockwise.
         thickness: Along z.
         mirror: Whether it is solved for its front face alone.
-        boundaries: Named sets of the points. They cover both faces.
+        boundaries: Named sets of the points. They cover both faces. A function of position is
+            asked at z = 0.
 
     Returns:
         A mesh whose nodes are `points` at z = 0, and then again at z = `thickness`.
     """
-    xp = jnp if is_traced((points, thickness)) else np
-    for value, name in ((points, "points"), (thickness, "thickness")):
-        as_float64(value, name)
+    as_float64(points, "points")
+    as_float64(thickness, "thickness")
+    xp = namespace(points, thickness)
     flat = xp.asarray(points)
     if flat.ndim != 2 or flat.shape[1] != 2:
         raise InputError(f"points must have the shape (nodes, 2), but has {flat.shape}.")
@@ -208,13 +252,24 @@ def extrude(
         raise InputError(f"thickness must be one positive number, but is {thickness}.")
     count = len(flat)
     quads = checks.checked_cells(quads, 4, count)
-    heights = xp.asarray(np.repeat([[0.0], [1.0]], count, axis=0)) * xp.asarray(thickness)
+    back = xp.hstack([flat, np.zeros((count, 1))])
+    front = xp.hstack([flat, xp.full((count, 1), thickness, dtype=float)])
     return Mesh(
-        xp.hstack([xp.vstack([flat, flat]), heights]),
+        xp.vstack([back, front]),
         np.hstack([quads, quads + count]),
-        boundaries={k: np.tile(as_mask(v, count, k), 2) for k, v in (boundaries or {}).items()},
+        boundaries=on_layers(boundaries, points, layers=2),
         mirror=mirror,
     )
+
+
+def on_layers(
+    boundaries: Mapping[str, Selection] | None, flat: Any, layers: int
+) -> dict[str, Bool[Any, " nodes"]]:
+    """Named sets of some points in the x-y plane, as masks for several copies of those points."""
+    xp = namespace(flat)
+    positions = xp.pad(xp.asarray(flat, dtype=float), ((0, 0), (0, 1)))
+    masks = {name: as_mask(nodes, positions, name) for name, nodes in (boundaries or {}).items()}
+    return {name: namespace(mask).tile(mask, layers) for name, mask in masks.items()}
 
 
 def grid(
@@ -226,29 +281,42 @@ def grid(
     return np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2), quads.reshape(-1, 4)
 
 
-def box(size: Sequence[float], cells: Sequence[int], *, mirror: bool = False) -> Mesh:
+def box(size: Sequence[ScalarLike] | Array, cells: Sequence[int], *, mirror: bool = False) -> Mesh:
     """A block with one corner at the origin.
 
     Args:
-        size: Its lengths along x, y and z.
+        size: Its lengths along x, y and z. They may be traced.
         cells: How many there are along each.
         mirror: Whether a plate, one cell thick, is solved for its front face alone.
 
     Returns:
         The mesh.
     """
-    if len(size) != 3 or len(cells) != 3 or min(*size, *cells) <= 0:
+    lengths = namespace(size).asarray(size, dtype=float)
+    is_positive = is_traced(lengths) or (lengths > 0).all()
+    if lengths.shape != (3,) or not is_positive or len(cells) != 3 or min(cells) <= 0:
         raise InputError(f"A box needs three positive sizes and counts, not {size} and {cells}.")
     checks.check_size(int(np.prod(np.add(cells, 1))), int(np.prod(cells)))
-    x, y, z = (np.linspace(0.0, length, count + 1) for length, count in zip(size, cells))
+    if is_traced(lengths):
+        # A box of unit cubes has the same boundaries and order of nodes, and those stay known.
+        cubes = box(cells, cells, mirror=mirror)
+        return cubes.with_points(cubes.points / np.array([cells], dtype=float) * lengths[None])
+    x, y, z = (np.linspace(0.0, length, count + 1) for length, count in zip(lengths, cells))
     flat, quads = grid(x, y)
     points = np.column_stack([np.tile(flat, (len(z), 1)), np.repeat(z, len(flat))])
     layers = [np.hstack([quads, quads + len(flat)]) + k * len(flat) for k in range(cells[2])]
     return Mesh(points, np.vstack(layers), mirror=mirror)
 
 
+def _as_points(points: ArrayLike) -> Float[Array, "nodes 3"]:
+    """Points that are known stay so under `jit`, where they can then be checked."""
+    with jax.ensure_compile_time_eval():
+        return as_float64(points, "points")
+
+
 def _sides(points: Array | np.ndarray, used: np.ndarray) -> dict[str, Array | np.ndarray]:
-    low, high = points[used].min(axis=0), points[used].max(axis=0)
+    low = points[used].min(axis=0)
+    high = points[used].max(axis=0)
     tolerance = 1e-6 * (high - low)
     return {
         name: abs(points[:, axis] - (high if sign > 0 else low)[axis]) <= tolerance[axis]
@@ -256,14 +324,30 @@ def _sides(points: Array | np.ndarray, used: np.ndarray) -> dict[str, Array | np
     }
 
 
-def as_mask(nodes: ArrayLike, count: int, name: str) -> Array | np.ndarray:
-    nodes = jnp.asarray(nodes) if is_traced(nodes) else np.asarray(nodes)
-    if nodes.dtype == bool and nodes.shape == (count,):
-        return nodes
-    are_indices = isinstance(nodes, np.ndarray) and nodes.dtype.kind in "iu"
-    if are_indices and ((nodes >= 0) & (nodes < count)).all():
-        return np.isin(np.arange(count), nodes)
-    raise InputError(
-        f"The nodes of {name} must be a boolean mask of the shape ({count},), or indices from 0 "
-        f"to {count - 1}, but are {nodes.dtype} in the shape {nodes.shape}."
-    )
+def _marked(nodes: Int[Any, "..."], count: int) -> Bool[Any, " nodes"]:
+    """The mask of these node indices, which may be traced."""
+    if is_traced(nodes):
+        return jnp.zeros(count, bool).at[nodes].set(True)
+    return np.isin(np.arange(count), nodes)
+
+
+def _meridian_nodes(wedge: Mesh) -> Int[Any, " nodes"]:
+    """For each node of the turned face its twin on the meridian, and for any other node itself."""
+    twins = np.arange(len(wedge.points), dtype=np.int32)
+    if is_traced(wedge.cells):
+        return jnp.asarray(twins).at[wedge.cells[:, :4]].set(wedge.cells[:, 4:])
+    cells = np.asarray(wedge.cells)
+    twins[cells[:, :4]] = cells[:, 4:]
+    return twins
+
+
+def _as_wedge(wedge: Mesh, points: Float[Array, "nodes 3"]) -> Float[Any, "nodes 3"]:
+    """The points of a wedge whose meridian lies where it does in `points`."""
+    twins = _meridian_nodes(wedge)
+    xp = namespace(points, twins)
+    meridian = xp.asarray(points)[twins]
+    if not is_traced(meridian):
+        meridian = checks.checked_meridian(meridian)
+    meridian = meridian * np.array([[1.0, 1.0, 0.0]])
+    is_turned = twins != np.arange(len(twins), dtype=np.int32)
+    return xp.where(is_turned[:, None], meridian @ np.transpose(wedge.formulation.image), meridian)  # pyright: ignore[reportArgumentType, reportCallIssue]

@@ -1,28 +1,28 @@
 """Bodies of revolution about the y axis, as a wedge or in full."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import ArrayLike, Float, Int, ScalarLike
 
-from femad._arrays import as_float64, replaced
+from femad._arrays import as_float64, is_traced, replaced
 from femad._errors import InputError, suggest
 from femad.fem.elements.formulation import WEDGE_ANGLE, Wedge, turned
 from femad.fem.mesh import checks
-from femad.fem.mesh.mesh import Mesh, as_mask, grid
+from femad.fem.mesh.mesh import Mesh, grid, on_layers
+from femad.fem.mesh.positions import Selection
 
 Interval = tuple[float, float]
-
-_SAMPLES = 4000  # of the density of nodes along a line
-_CORE = 0.45  # of a full cylinder's radius: the most that the square in its middle takes
 
 
 def revolve(
     points: ArrayLike,
     quads: ArrayLike,
     *,
-    boundaries: Mapping[str, ArrayLike] | None = None,
+    boundaries: Mapping[str, Selection] | None = None,
     around: int | None = None,
 ) -> Mesh:
     """A body of revolution about y. A law's x is its hoop, y its axis, and z its radius.
@@ -30,7 +30,7 @@ def revolve(
     Args:
         points: The radius and the height of each point of the meridian.
         quads: The four points of each cell, anticlockwise.
-        boundaries: Named sets of the points.
+        boundaries: Named sets of the points. A function of position is given (radius, height, 0).
         around: How many cells make a full ring, which must then stay clear of the axis. By default
             it is one thin wedge, whose reactions are those of the whole body. There, x means the
             radial direction in all conditions, and z the hoop.
@@ -38,31 +38,40 @@ def revolve(
     Returns:
         The mesh. A wedge's nodes are the turned points, and then the points themselves at z = 0.
     """
-    flat = np.array(as_float64(points, "points"))
+    if is_traced(points):
+        raise InputError(
+            "revolve needs known points, to tell which lie on the axis. Build the mesh once, and "
+            "move its nodes with mesh.with_points."
+        )
+    with jax.ensure_compile_time_eval():
+        flat = np.array(as_float64(points, "points"))
     if flat.ndim != 2 or flat.shape[1] != 2:
         raise InputError(f"points must have the shape (nodes, 2), but has {flat.shape}.")
-    flat[np.abs(flat[:, 0]) < 1e-12 * np.abs(flat).max(), 0] = 0.0
-    if flat[:, 0].min() < 0 or (around is not None and (around < 3 or not flat[:, 0].all())):
-        raise InputError("Radii can't be negative. A full ring needs a hole, and around=3 or more.")
-    count, quads = len(flat), checks.checked_cells(quads, 4, len(flat))
+    count = len(flat)
+    meridian = checks.checked_meridian(np.c_[flat, np.zeros(count)])
+    if around is not None and (around < 3 or not meridian[:, 0].all()):
+        raise InputError("A full ring needs a hole, and around=3 or more.")
+    quads = checks.checked_cells(quads, 4, count)
     angles = [WEDGE_ANGLE, 0.0] if around is None else -2 * np.pi * np.arange(around) / around
-    meridian = np.c_[flat, np.zeros(count)]
     cells = [
         np.hstack([quads + k * count, quads + (k + 1) % len(angles) * count])
         for k in range(around or 1)
     ]
-    named = {k: np.tile(as_mask(v, count, k), len(angles)) for k, v in (boundaries or {}).items()}
-    nodes = np.vstack([meridian @ turned(angle).T for angle in angles])
-    kind = Wedge() if around is None else None
-    return _with_hoop(Mesh(nodes, np.vstack(cells), boundaries=named, _formulation=kind))
+    mesh = Mesh(
+        np.vstack([meridian @ turned(angle).T for angle in angles]),
+        np.vstack(cells),
+        boundaries=on_layers(boundaries, meridian[:, :2], layers=len(angles)),
+        _formulation=Wedge() if around is None else None,
+    )
+    return _with_hoop(mesh)
 
 
 def cylinder(
-    radius: float,
-    height: float,
+    radius: ScalarLike,
+    height: ScalarLike,
     cells: Sequence[int] = (12, 12),
     *,
-    inner_radius: float = 0.0,
+    inner_radius: ScalarLike = 0.0,
     towards: Sequence[str | Interval] = (),
     ratio: float | Sequence[float] | np.ndarray = 10.0,
     around: int | None = None,
@@ -70,6 +79,7 @@ def cylinder(
     """A cylinder, a disc or a tube that stands on y = 0, with a law's axes as in `revolve`.
 
     Its boundaries are `bottom`, `top` and `side`, and a tube's `inner` or a cylinder's `axis`.
+    The radii and the height may be traced. A traced `inner_radius` always makes a tube.
 
     Args:
         radius: The outer one.
@@ -84,32 +94,57 @@ def cylinder(
     Returns:
         The mesh.
     """
-    ratios = np.resize(ratio, 2)
-    if not (
-        0 <= inner_radius < radius and height > 0 and len(cells) == 2 and min(*cells, *ratios) >= 1
-    ):
+    towards = [towards] if isinstance(towards, str) else towards
+
+    def built(radius: Any, height: Any, inner_radius: Any) -> Mesh:
+        with jax.ensure_compile_time_eval():
+            sizes = float(radius), float(height), float(inner_radius)
+            return _cylinder(*sizes, cells, towards, np.resize(ratio, 2), around)
+
+    if not is_traced((radius, height, inner_radius)):
+        return built(radius, height, inner_radius)
+    if not is_traced((radius, inner_radius)):
+        mesh = built(radius, radius, inner_radius)
+        return mesh.with_points(mesh.points * jnp.array([[1.0, height / radius, 1.0]]))
+    if not all(isinstance(target, str) for target in towards):
+        raise InputError(
+            "A cylinder with a traced radius can be graded only towards boundaries by name. For "
+            "a range of the radius, build it once, and move its nodes with mesh.with_points."
+        )
+    # The cells of a cylinder with a wall and a height of one are graded in the same proportions.
+    bore = 1.0 if is_traced(inner_radius) or inner_radius else 0.0
+    mesh = built(bore + 1, 1.0, bore)
+    x, y, z = np.asarray(mesh.points).T
+    radii = np.hypot(x, z)
+    new_radii = inner_radius + (radii - bore) * (radius - inner_radius)
+    widening = new_radii / np.where(radii > 0, radii, 1.0)
+    return mesh.with_points(jnp.stack([widening * x, height * y, widening * z], axis=1))
+
+
+def _cylinder(
+    radius: float,
+    height: float,
+    inner_radius: float,
+    cells: Sequence[int],
+    towards: Sequence[str | Interval],
+    ratios: Float[np.ndarray, "2"],
+    around: int | None,
+) -> Mesh:
+    has_volume = 0 <= inner_radius < radius and height > 0
+    if not (has_volume and len(cells) == 2 and min(*cells, *ratios) >= 1):
         raise InputError(
             "A cylinder needs a positive height, a radius beyond its inner one, two positive "
             "counts of cells, and a ratio of one or more."
         )
     checks.check_size((around or 2) * float(np.prod(np.add(cells, 1.0))), 0)
-    inside = "inner" if inner_radius else "axis"
+    # Each boundary lies at one value of the radius (axis 0) or of the height (axis 1).
     places = {
         "side": (0, radius),
-        inside: (0, inner_radius),
+        "inner" if inner_radius else "axis": (0, inner_radius),
         "bottom": (1, 0.0),
         "top": (1, height),
     }
-    fine: tuple[list[Interval], ...] = [], []
-    for target in [towards] if isinstance(towards, str) else towards:
-        if isinstance(target, str) and target not in places:
-            raise InputError(f'A cylinder has no boundary "{target}". {suggest(target, places)}')
-        axis, span = (
-            (places[target][0], (places[target][1],) * 2)
-            if isinstance(target, str)
-            else (0, target)
-        )
-        fine[axis].append((span[0], span[1]))
+    fine = _fine_ranges(towards, places)
     radii = graded(inner_radius, radius, cells[0], fine[0], ratios[0])
     heights = graded(0.0, height, cells[1], fine[1], ratios[1])
     if around is None or inner_radius:
@@ -117,20 +152,48 @@ def cylinder(
     else:
         mesh = _with_hoop(layered(*_disc(radii, around), heights))
     x, y, z = np.asarray(mesh.points).T
-    position = np.hypot(x, z), y
-    named = {k: np.abs(position[i] - at) < 1e-9 * radius for k, (i, at) in places.items()}
-    return replaced(mesh, boundaries=jax.device_put(named))
+    position = [np.hypot(x, z), y]
+    boundaries = {
+        name: np.abs(position[axis] - value) < 1e-9 * radius
+        for name, (axis, value) in places.items()
+    }
+    return replaced(mesh, boundaries=jax.device_put(boundaries))
+
+
+def _fine_ranges(
+    towards: Sequence[str | Interval], places: Mapping[str, tuple[int, float]]
+) -> list[list[Interval]]:
+    """The ranges of the radius, and those of the height, where the cells are finest."""
+    ranges: list[list[Interval]] = [[], []]
+    for target in towards:
+        if not isinstance(target, str):
+            ranges[0].append((target[0], target[1]))
+        elif target in places:
+            axis, value = places[target]
+            ranges[axis].append((value, value))
+        else:
+            raise InputError(f'A cylinder has no boundary "{target}". {suggest(target, places)}')
+    return ranges
 
 
 def graded(
-    low: float, high: float, count: int, fine: Sequence[Interval], ratio: float
+    low: float,
+    high: float,
+    count: int,
+    fine: Sequence[Interval],
+    ratio: float,
+    samples: int = 4000,
 ) -> Float[np.ndarray, " nodes"]:
-    """Cells grow in proportion to their distance from the `fine` ranges."""
-    line = np.linspace(low, high, _SAMPLES + 1)
+    """Nodes along a line, whose cells grow in proportion to their distance from `fine` ranges.
+
+    The density of nodes is integrated over `samples` pieces, which is far more than the cells.
+    """
+    line = np.linspace(low, high, samples + 1)
     middles = (line[1:] + line[:-1]) / 2
     gaps = [np.maximum(np.maximum(a - middles, middles - b), 0.0) for a, b in fine]
     distance = np.min(gaps or [0 * middles], axis=0)
-    counted = np.cumsum(np.r_[0.0, 1 / (1 + (ratio - 1) * distance / (distance.max() or 1.0))])
+    sizes = 1 + (ratio - 1) * distance / (distance.max() or 1.0)
+    counted = np.cumsum(np.r_[0.0, 1 / sizes])
     return np.interp(np.linspace(0, counted[-1], count + 1), counted, line)
 
 
@@ -145,12 +208,15 @@ def layered(
     return Mesh(np.c_[x, np.repeat(heights, len(flat)), -depth], np.vstack(layers))
 
 
-def _disc(radii: np.ndarray, around: int) -> tuple[np.ndarray, np.ndarray]:
-    """A square in the middle, and rings round it."""
+def _disc(radii: np.ndarray, around: int, core: float = 0.45) -> tuple[np.ndarray, np.ndarray]:
+    """The points and quadrilaterals of a square in the middle, and of rings round it.
+
+    The square takes at most the share `core` of the radius, which was chosen by trial.
+    """
     if around % 8 or around < 8:
         raise InputError(f"A full cylinder needs a multiple of 8 cells around, not {around}.")
     side = around // 4
-    first = int(np.clip(np.searchsorted(radii, _CORE * radii[-1]), 0, side // 2))
+    first = int(np.clip(np.searchsorted(radii, core * radii[-1]), 0, side // 2))
     rings = radii[min(first + 1, len(radii) - 1) :]
     line = np.linspace(-1, 1, side + 1)
     square, quads = grid(line, line)
@@ -168,6 +234,7 @@ def _disc(radii: np.ndarray, around: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _with_hoop(mesh: Mesh) -> Mesh:
+    """The mesh with the laws' axes along the hoop, the axis and the radius of each cell."""
     solved = np.asarray(mesh.cells)[:, -mesh.formulation.corners :]
     outwards = np.asarray(mesh.points)[solved].mean(axis=1) * [1.0, 0.0, 1.0]
     outwards /= np.linalg.norm(outwards, axis=1, keepdims=True)

@@ -1,6 +1,6 @@
 """A pressure that follows the surface. It is given, or found so that a displacement is met."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,11 +12,14 @@ from femad._arrays import namespace, replaced
 from femad._errors import InputError
 from femad.fem.body import Nodal, Solved, on_solved
 from femad.fem.boundary import BoundaryConditions, of_term, some_nodes
+from femad.fem.elements import hex8
 from femad.fem.linear.operator import CellMatrices
-from femad.fem.mesh.mesh import Mesh, Where
+from femad.fem.mesh.mesh import Mesh, Where, node_positions
+from femad.fem.mesh.positions import OfPosition, values_at
 from femad.fem.terms.term import AbstractTerm, Site, Term, Values, Vector, as_path, unit_vector
 
-_ALONG_THE_WAY = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)  # Gauss's rule, exact for a swept volume
+# Gauss's two points along the way from rest, which integrate a swept volume exactly.
+_ALONG_THE_WAY = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 
 
 class Pressure(AbstractTerm):
@@ -31,6 +34,28 @@ class Pressure(AbstractTerm):
     @property
     def _loads(self) -> Any:
         return self.value
+
+
+class VaryingPressure(Pressure):
+    """A pressure that is a function of the reference position, interpolated between the nodes."""
+
+    nodal_pressure: Float[Array, "*steps nodes"]
+
+    def __init__(self, mesh: Mesh, where: Where, function: OfPosition):
+        super().__init__(mesh, where, 1.0)
+        self.nodal_pressure = values_at(function, node_positions(mesh), self.nodes, "the pressure")
+
+    def _tractions_on_faces(self) -> Callable:
+        at_points = jnp.asarray(self.nodal_pressure)[self._faces.corners] @ hex8.FACE_VALUES.T
+        return lambda position, displacement, normal: -at_points[..., None] * normal
+
+    def _pattern(self, points: Nodal) -> Nodal:
+        # Neither a plate's mirror nor a wedge's turn changes a vector along y.
+        return self.nodal_pressure[:, None] * np.array([[0.0, 1.0, 0.0]])
+
+    @property
+    def _loads(self) -> Any:
+        return self.nodal_pressure
 
 
 class Gauge(eqx.Module):
@@ -90,14 +115,17 @@ class UnknownPressure(AbstractTerm):
         return ()
 
     def _on(self, mesh: Mesh, within: Any) -> Term:
-        gauge = self.gauge and Gauge(within(np.asarray(self.gauge.nodes)), self.gauge.direction)
-        return replaced(super()._on(mesh, within), gauge=gauge)
+        term = super()._on(mesh, within)
+        if self.gauge is None:
+            return term
+        nodes = within(np.asarray(self.gauge.nodes))
+        return replaced(term, gauge=Gauge(nodes=nodes, direction=self.gauge.direction))
 
 
 def pressure(
     mesh: Mesh,
     where: Where,
-    value: Values | None = None,
+    value: Values | OfPosition | None = None,
     *,
     volume: Values | None = None,
     displacement: Values | None = None,
@@ -112,7 +140,8 @@ def pressure(
     Args:
         mesh: The body.
         where: It acts on the outer faces whose corners are all among these nodes.
-        value: The pressure.
+        value: The pressure. It may also be a function that takes one reference point of the
+            shape (3,), and is interpolated between the nodes.
         volume: How much the surface sweeps into the body. That is the growth of a cavity which
             is closed, or whose rim stays in its plane.
         displacement: The mean displacement of the nodes `at`.
@@ -125,10 +154,14 @@ def pressure(
     given = [control for control in (value, volume, displacement) if control is not None]
     if len(given) != 1 or (displacement is None) != (at is None):
         raise InputError("pressure needs one of its value, volume=, or displacement= with at=.")
-    path = as_path(given[0], "The pressure's load")
+    if callable(value):
+        return of_term(VaryingPressure(mesh, where, value))
+    path = as_path(given[0], "The pressure's load")  # pyright: ignore[reportArgumentType]
     if value is not None:
         return of_term(Pressure(mesh, where, path))  # pyright: ignore[reportArgumentType]
-    gauge = None if at is None else Gauge(some_nodes(mesh, at), unit_vector(direction, "direction"))
+    gauge = None
+    if at is not None:
+        gauge = Gauge(nodes=some_nodes(mesh, at), direction=unit_vector(direction, "direction"))
     return of_term(UnknownPressure(mesh, where, path, gauge))
 
 
@@ -148,9 +181,12 @@ class PressureReading(eqx.Module):
             )
         xp = namespace(mesh.points, bc)
         held = xp.asarray(bc.fixed) | mesh.formulation.held(xp.asarray(mesh.points))
-        for term in (term for term in bc.terms if term._holds_nodes):
-            held |= xp.asarray(term.nodes)[:, None]
-        self.term, self.points, self.free = unknown[0], mesh.points, ~held
+        for term in bc.terms:
+            if term._holds_nodes:
+                held |= xp.asarray(term.nodes)[:, None]
+        self.term = unknown[0]
+        self.points = mesh.points
+        self.free = ~held
 
     def __call__(self, displacement: Nodal, reactions: Nodal) -> Float[Array, ""]:
         areas = jnp.where(self.free, self.term._nodal(self.points, displacement), 0.0)

@@ -6,7 +6,7 @@ thus met exactly, with no penalty and no unknown of its own.
 """
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -32,8 +32,8 @@ class Site(NamedTuple):
 
     mesh: Mesh
     free: Bool[Array, "solved 3"]
-    claimed: Bool[Array, " solved"]  # by a constraint that holds nodes
-    stiffness: Float[Array, " solved"]  # roughly, of the solid at each node
+    claimed: Bool[Array, " solved"]  # A constraint holds these nodes.
+    stiffness: Float[Array, " solved"]  # It is roughly the solid's at each node.
     displacement: Solved
 
     @property
@@ -42,7 +42,10 @@ class Site(NamedTuple):
 
 
 class Term(eqx.Module):
-    """Fields named `nodes` are padded with the mesh, and `value` may have an axis of steps."""
+    """The base of all terms.
+
+    A field named `nodes` is padded with the mesh, and `value` may have an axis of load steps.
+    """
 
     nodes: Bool[Array, " nodes"]
     value: Float[Array, "*steps"]
@@ -53,7 +56,7 @@ class Term(eqx.Module):
 
     @abc.abstractmethod
     def _forces(self, site: Site, imbalance: Solved) -> Solved:
-        """`imbalance` is the internal force, less those of the terms before."""
+        """The force on each node. `imbalance` is the internal force, less the terms before."""
 
     @abc.abstractmethod
     def _pattern(self, points: Nodal) -> Nodal:
@@ -74,11 +77,11 @@ class Term(eqx.Module):
 
     @property
     def _loads(self) -> Any:
-        """Where these are zero, a stiffer body deforms as before."""
+        """The forces that the term is given. If they are zero, a stiffer body deforms as before."""
         return ()
 
     def _on(self, mesh: Mesh, within: Any) -> "Term":
-        """On a finer mesh, whose nodes among some coarse ones are `within(mask)`."""
+        """The term on a finer mesh. `within(mask)` selects the fine nodes among coarse ones."""
         return replaced(self, nodes=within(np.asarray(self.nodes)))
 
 
@@ -98,7 +101,8 @@ class AbstractTerm(Term):
     supports: ClassVar[bool] = False
 
     def __init__(self, mesh: Mesh, where: Where, value: Values):
-        self.nodes, self.value = mesh.select(where), as_path(value, "The value")
+        self.nodes = mesh.select(where)
+        self.value = as_path(value, "The value")
         self._faces = outer_faces(mesh, self.nodes)
 
     @abc.abstractmethod
@@ -108,8 +112,12 @@ class AbstractTerm(Term):
         `normal` points out of the deformed surface. Its length is the ratio of the areas.
         """
 
+    def _tractions_on_faces(self) -> Callable:
+        """`traction`, for all Gauss points of all faces at once."""
+        return jax.vmap(jax.vmap(self.traction))
+
     def _nodal(self, points: Nodal, displacement: Nodal) -> Nodal:
-        return self._faces.integral(jax.vmap(jax.vmap(self.traction)), points, displacement)
+        return self._faces.integral(self._tractions_on_faces(), points, displacement)
 
     def _load(self, site: Site) -> Solved:
         mesh = site.mesh
@@ -123,8 +131,8 @@ class AbstractTerm(Term):
         return jax.vmap(self.traction)(points, 0 * points, 0 * points)
 
     def _slopes(self, site: Site, imbalance: Solved) -> CellMatrices:
-        density, mesh = jax.vmap(jax.vmap(self.traction)), site.mesh
-        return self._faces.slopes(density, mesh, extended(mesh, site.displacement))
+        displacement = extended(site.mesh, site.displacement)
+        return self._faces.slopes(self._tractions_on_faces(), site.mesh, displacement)
 
     @property
     def _supported(self) -> Bool[Array, "nodes 3"] | bool:
