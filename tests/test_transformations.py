@@ -165,7 +165,7 @@ def test_forward_mode_is_linearised_and_transposed_in_a_batch():
         expected = central_difference(lambda x: batch(*x)[0], (0.01, travels), tuple(direction))
         np.testing.assert_allclose(found[:, index], expected, rtol=1e-6)
     shared = jax.grad(lambda load: jax.vmap(total, (None, 0))(load, travels).sum())(0.01)
-    assert shared == pytest.approx(found[:, 0].sum(), rel=1e-8)
+    np.testing.assert_allclose(shared, found[:, 0].sum(), rtol=1e-8)
 
 
 @pytest.mark.parametrize("size", [2, 3])

@@ -267,12 +267,17 @@ def _settled_jvp(arguments: tuple, tangents: tuple) -> tuple[Array, Array]:
     """The implicit function theorem, in a form that can be differentiated again."""
     inputs, logs = arguments
     logs = _settled(inputs, logs)
+
+    def gaps(inputs: tuple, logs: Array) -> Array:
+        law, past, state = inputs
+        return _balance(law, past, state, logs)[0]
+
     change = None
     if jax.tree.leaves(tangents[0]):
-        _, change = eqx.filter_jvp(lambda moved: _balance(*moved, logs)[0], (inputs,), tangents[:1])
+        _, change = eqx.filter_jvp(partial(gaps, logs=logs), (inputs,), tangents[:1])
     if change is None:
         return logs, jnp.zeros_like(logs)
-    slopes = jax.jacfwd(lambda logs: _balance(*inputs, logs)[0])(logs)
+    slopes = jax.jacfwd(partial(gaps, inputs))(logs)
     return logs, -solve(slopes.T, change)
 
 

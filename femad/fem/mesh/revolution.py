@@ -116,7 +116,7 @@ def cylinder(
     mesh = built(bore + 1, 1.0, bore)
     x, y, z = np.asarray(mesh.points).T
     radii = np.hypot(x, z)
-    new_radii = inner_radius + (radii - bore) * (radius - inner_radius)
+    new_radii = inner_radius + (radii - bore) * jnp.subtract(radius, inner_radius)
     widening = new_radii / np.where(radii > 0, radii, 1.0)
     return mesh.with_points(jnp.stack([widening * x, height * y, widening * z], axis=1))
 

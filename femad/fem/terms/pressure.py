@@ -42,7 +42,7 @@ class VaryingPressure(Pressure):
     nodal_pressure: Float[Array, "*steps nodes"]
 
     def __init__(self, mesh: Mesh, where: Where, function: OfPosition):
-        super().__init__(mesh, where, 1.0)
+        AbstractTerm.__init__(self, mesh, where, 1.0)
         self.nodal_pressure = values_at(function, node_positions(mesh), self.nodes, "the pressure")
 
     def _tractions_on_faces(self) -> Callable:

@@ -350,7 +350,7 @@ class HolzapfelGasserOgden(AbstractSumLaw):
         self.c10, self.k1, self.k2 = positive(c10, "c10"), positive(k1, "k1"), positive(k2, "k2")
         self.directions, self.kappa = unit_vectors(fibres), as_float64(kappa, "kappa")
         self.bulk_modulus = bulk_modulus
-        if not is_traced(kappa) and not 0 <= float(kappa) <= 1 / 3:
+        if not is_traced(kappa) and not 0 <= np.asarray(kappa) <= 1 / 3:
             raise InputError(f"kappa must lie between 0 and 1/3, but is {kappa}.")
 
     def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]:
