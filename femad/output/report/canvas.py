@@ -6,7 +6,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from femad._files import atomic, one_line, safe_names
@@ -47,12 +50,17 @@ def panel(title: str, x: str, y: str) -> tuple[Figure, Axes]:
     return figure, axes
 
 
+def polygons(corners: Float[np.ndarray, "polygons corners 2"], **style: Any) -> PolyCollection:
+    # Matplotlib's annotation asks for a list, but it is far quicker with an array.
+    return PolyCollection(corners, **style)  # pyright: ignore[reportArgumentType]
+
+
 def colour_bar(figure: Figure, shown: Any, label: str) -> None:
     figure.subplots_adjust(right=0.88)
     figure.colorbar(shown, ax=figure.axes[0], label=label).ax.tick_params(labelsize=8)
 
 
-def legend(axes: Axes, place: str = "upper left") -> None:
+def legend(axes: Axes, place: Any = "upper left") -> None:
     axes.legend(fontsize=8, frameon=False, loc=place)
 
 

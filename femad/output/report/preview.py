@@ -2,7 +2,6 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -14,7 +13,16 @@ from femad.learn.experiments.curve import Curve
 from femad.learn.experiments.observations import Forces
 from femad.learn.experiments.specimen import Specimen
 from femad.learn.experiments.surface import front_quads
-from femad.output.report.canvas import MEASURED, PALETTE, PREDICTED, WARNING, legend, literal, panel
+from femad.output.report.canvas import (
+    MEASURED,
+    PALETTE,
+    PREDICTED,
+    WARNING,
+    legend,
+    literal,
+    panel,
+    polygons,
+)
 from femad.output.report.specimens import draw_solid, is_solid
 
 
@@ -36,7 +44,7 @@ def of(setup: Setup) -> Figure:
     )
     tints = np.array([PALETTE[(index + 4) % len(PALETTE)] + "80" for index in range(len(names))])
     shape.add_collection(
-        PolyCollection(
+        polygons(
             points[quads],
             facecolors=tints[phases].tolist(),
             edgecolors="#00000060",
@@ -56,9 +64,7 @@ def of(setup: Setup) -> Figure:
     figure.legend(handles=handles, loc="outside lower left", ncols=6, fontsize=9, frameon=False)
     shape.set(title="Mesh, phases and grips", xlabel="x [mm]", ylabel="y [mm]", aspect="equal")
 
-    coverage.add_collection(
-        PolyCollection(points[quads], facecolors="#dddddd", edgecolors="#dddddd")
-    )
+    coverage.add_collection(polygons(points[quads], facecolors="#dddddd", edgecolors="#dddddd"))
     if dic is not None:
         shown = np.random.default_rng(0).permutation(len(dic.points))[:20_000]
         valid = 100 * np.isfinite(dic.displacements[:, shown, 0]).mean(axis=0)

@@ -17,7 +17,7 @@ from femad.learn.experiments.surface import front_quads
 from femad.learn.experiments.volume import Motions, Torques
 from femad.learn.simulation.predict import Prediction
 from femad.models.traits import fibres_of
-from femad.output.report.canvas import MEASURED, PALETTE, colour_bar, literal, panel
+from femad.output.report.canvas import MEASURED, PALETTE, colour_bar, literal, panel, polygons
 from femad.output.report.charts import Figures
 from femad.output.results import Results
 
@@ -81,16 +81,16 @@ def draw_solid(axes: Axes, mesh: Mesh, points: np.ndarray, **style: Any) -> Poly
     """A wedge's section on both sides of its axis, or any other body from above and in front."""
     if mesh.formulation.revolves:
         half = np.c_[np.hypot(points[:, 0], points[:, 2]), points[:, 1]][front_quads(mesh)[0]]
-        polygons, nodes = (
+        outlines, nodes = (
             np.concatenate([half, half * [-1, 1]]),
             np.tile(front_quads(mesh)[0], (2, 1)),
         )
     else:
         nodes = np.asarray(mesh.cells)[:, FACES][np.asarray(mesh.topology.exposed)]
         nodes = nodes[np.argsort((points @ _VIEW[2])[nodes].mean(axis=1))]
-        polygons = (points @ _VIEW[:2].T)[nodes]
+        outlines = (points @ _VIEW[:2].T)[nodes]
     values = style.pop("values", None)
-    faces = PolyCollection(polygons, linewidths=0.2, **style)
+    faces = polygons(outlines, linewidths=0.2, **style)
     faces.set_array(None if values is None else values[nodes].mean(axis=1))
     axes.add_collection(faces)
     axes.autoscale_view()
@@ -113,7 +113,7 @@ def _deformed(name: str, prediction: Prediction) -> Figure:
 def _cells(title: str, mesh: Mesh) -> tuple[Figure, Axes, PolyCollection]:
     figure, axes = panel(title, "x [mm]", "y [mm]")
     corners = np.asarray(mesh.points)[front_quads(mesh)[0], :2]
-    faces = PolyCollection(corners, facecolors="#dddddd", edgecolors="face")
+    faces = polygons(corners, facecolors="#dddddd", edgecolors="face")
     axes.add_collection(faces)
     axes.autoscale_view()
     axes.set_aspect("equal")
@@ -129,4 +129,4 @@ def _draw_fibres(axes: Axes, mesh: Mesh, members: np.ndarray, directions: np.nda
     for direction, colour in zip(directions, (MEASURED, *PALETTE)):
         half = 0.4 * pitch * (frames @ direction)[:, :2]
         strokes = np.stack([centres[cells] - half, centres[cells] + half], axis=1)
-        axes.add_collection(LineCollection(strokes, colors=colour, linewidths=0.9))
+        axes.add_collection(LineCollection(list(strokes), colors=colour, linewidths=0.9))
