@@ -13,6 +13,7 @@ import femad
 from femad._interpreter.formulas import Evaluator, formulas_of, slope, variables
 from femad._interpreter.scalars import NoFormula
 from femad.learn.homogeneous import stresses
+from femad.learn.homogeneous.energies import PROBES, energies
 from femad.learn.homogeneous.formulas import formulas_for
 from femad.learn.homogeneous.tables import StressTable
 from femad.learn.problem.basis import Sampler
@@ -136,6 +137,16 @@ def test_a_table_has_the_plain_stresses_and_their_differences(name):
     # What a table remembers of its unused terms must not outlive their shapes.
     fresh = StressTable(law, tests, [True, False]).joined(1.01 * at, wanted)
     np.testing.assert_array_equal(table.joined(1.01 * at, wanted), fresh)
+
+
+def test_energies_are_the_closed_form():
+    stretch = np.array([0.7, 1.0, 2.0])
+    F = homogeneous.deformations("uniaxial", stretch)
+    # Ogden's energy with an exponent of two is the neo-Hookean one.
+    expected = 0.25 * (stretch**2 + 2 / stretch - 3)
+    np.testing.assert_allclose(energies(femad.Ogden(0.5, 2.0), F), expected, atol=1e-14)
+    with pytest.raises(ValueError, match="At most"):
+        energies(femad.Ogden(0.5, 2.0), np.resize(F, (PROBES + 1, 3, 3)))
 
 
 def test_samples_of_a_relaxing_law_have_its_plain_stress():

@@ -12,6 +12,7 @@ from helpers import new_laws
 import femad
 from femad import _compile
 from femad.fem.linear import libraries
+from femad.learn.homogeneous import programs
 from femad.learn.homogeneous.tables import StressTable
 from femad.models import homogeneous
 from femad.models.parameters import flatten
@@ -93,6 +94,31 @@ def test_a_table_is_the_plain_stress(name):
     np.testing.assert_allclose(stress, femad.nominal_stress(law, "uniaxial", stretches), rtol=1e-9)
 
 
+def test_a_bound_program_is_compiled_when_asked_and_then_stays_so():
+    program = _compile.Program(lambda factor, x: (factor * x,))
+    x = np.array([1.0, 2.0])
+    (interpreted,) = program.bound(np.array(2.0))(x)
+    (compiled,) = program.bound(np.array(3.0), compiled=True)(x)
+    (later,) = program.bound(np.array(4.0))(x)
+    assert type(interpreted) is np.ndarray
+    assert isinstance(compiled, jax.Array) and isinstance(later, jax.Array)
+    np.testing.assert_array_equal([interpreted, compiled, later], [[2, 4], [3, 6], [4, 8]])
+
+
+def test_a_fit_compiles_the_loop_of_a_history_and_one_table_does_not(monkeypatch):
+    program = programs._stress_in_time
+    monkeypatch.setattr(program, "_traces", {})
+    law = femad.Mullins(femad.NeoHookean(0.5), 2.0, 0.2, 0.1)
+    stretch = np.array([1.02, 1.04, 1.06])
+    curve = femad.Curve("pull", "uniaxial", stretch, 0.5 * (stretch - stretch**-2))
+
+    (stress,) = StressTable.of(law, [curve]).stresses(flatten(law))
+    np.testing.assert_allclose(stress, curve.stress, rtol=1e-10)  # A first loading isn't softened.
+    assert [traced.is_ready for traced in program._traces.values()] == [False]
+    femad.fit(law, curve, uncertainty=False)
+    assert [traced.is_ready for traced in program._traces.values()] == [True]
+
+
 COUNTED = """
 import jax, numpy as np
 jax.config.update("jax_enable_x64", True)
@@ -106,6 +132,7 @@ assert fit.verdict.grade == "good" and fit.uncertainty.stress_band("equibiaxial"
 shear = femad.Curve("b", "simple-shear", x - 1, 0.4 * (x - 1), time=x)
 femad.fit(femad.Reinforced(femad.LibraryCANN(), [90.0]), shear).verdict
 femad.fit(femad.Relaxing(femad.LibraryCANN(), 0.5, 1.0), shear).verdict
+femad.fit(femad.Gent(1.0, 50.0, bulk_modulus=20.0), curve).verdict
 print(sum("backend_compile" in event for event in events))
 """
 
