@@ -147,12 +147,6 @@ def test_gradients_run_back_through_twenty_steps():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    jax.default_backend() != "cpu",
-    reason="the pull passes several instabilities, and with NestedDissection over 100 steps",
-    raises=femad.SolveError,
-    strict=True,
-)
 def test_sub_steps_leave_the_history_alone_and_a_failure_ends_the_path():
     law, bc = femad.Relaxing(femad.Demiray(0.3, 0.5), G, TAU), pulled(MESH, [7.0, 7.0])
     rough = femad.solve(MESH, law, bc, time=[1.0, 2.0])

@@ -14,24 +14,32 @@ from femad.models.law import Scalar
 
 Nodal = Float[Array, "nodes 3"]
 Solved = Float[Array, "solved 3"]
-"""On the solver's nodes: those that cells use, and under a symmetry the front ones."""
+"""A field on the solver's nodes: those that cells use, and under a symmetry the front ones."""
 Dofs = Float[Array, " dofs"]
 
 
 class Body(eqx.Module):
-    """Lengths count in cell sizes."""
+    """The geometry of the cells and the numbering of their unknowns. Lengths count in cell sizes.
+
+    Attributes:
+        length: The mean size of a cell.
+        real: Which cells are not padding.
+        in_blocks: Whether compiled kernels do the cells' work, in a program that NumPy runs.
+    """
 
     mesh: Mesh
     shape: kernels.Geometry
     length: Scalar
     dofs: CellDofs
-    real: Bool[Array, " cells"]  # false where padded
-    in_blocks: bool = eqx.field(static=True)  # only in a program that NumPy runs
+    real: Bool[Array, " cells"]
+    in_blocks: bool = eqx.field(static=True)
 
     def __init__(self, mesh: Mesh, in_blocks: bool = False):
         self.in_blocks = in_blocks
-        corners, points = mesh.topology.corners, mesh.points[mesh.cells]
-        self.mesh, self.real = mesh, corners[:, 0] < len(mesh.topology.nodes)
+        corners = mesh.topology.corners
+        points = mesh.points[mesh.cells]
+        self.mesh = mesh
+        self.real = corners[:, 0] < len(mesh.topology.nodes)
         widths = jnp.abs(points[:, 6] - points[:, 0]).mean(axis=1)
         self.length = jax.lax.stop_gradient(jnp.mean(widths, where=self.real))
         # A cell far from the origin would lose digits, but a wedge's radius counts from there.
@@ -47,17 +55,21 @@ def on_solved(mesh: Mesh, field: Array, fill: bool | int = 0) -> Array:
 
 
 def restricted(mesh: Mesh, field: Nodal) -> Solved:
-    """Under a symmetry, that is the mean of both faces."""
-    front, image = on_solved(mesh, field), mesh.formulation.image
+    """A nodal field on the solver's nodes. Under a symmetry, it is the mean of both faces."""
+    front = on_solved(mesh, field)
+    image = mesh.formulation.image
     if image is None:
         return front
     return (front + field.at[mesh.topology.images].get(mode="fill", fill_value=0) @ image) / 2
 
 
 def extended(mesh: Mesh, front: Solved) -> Nodal:
-    once: dict[str, Any] = {"mode": "drop", "unique_indices": True}  # but for dropped padding
+    """A field on all nodes. Under a symmetry, the back face takes the image of the front one."""
+    # No index occurs twice, except that of the padding, which is dropped.
+    once: dict[str, Any] = {"mode": "drop", "unique_indices": True}
     field = jnp.zeros(mesh.points.shape).at[mesh.topology.nodes].set(front, **once)
-    if (image := mesh.formulation.image) is None:
+    image = mesh.formulation.image
+    if image is None:
         return field
     return field.at[mesh.topology.images].set(front @ image.T, **once)
 

@@ -81,7 +81,8 @@ def as_error(result: RESULTS, place: str = "") -> FemadError:
 
 def diagnose_path(body: Body, model: Model, bc: BoundaryConditions) -> RESULTS:
     """The first fault that all load steps share. It is traceable, so it also holds under `jit`."""
-    mesh, factors = body.mesh, body.mesh.stiffness
+    mesh = body.mesh
+    factors = body.mesh.stiffness
     laws = [phase.law for phase in Filling(mesh, model).phases]
     return _first(
         (~jnp.isfinite(jnp.sum(mesh.points)), RESULTS.not_finite),
@@ -131,11 +132,13 @@ def _is_mirrored(law: AbstractLaw) -> Bool[Array, ""]:
 
 
 def _is_symmetric(mesh: Mesh, bc: BoundaryConditions) -> Bool[Array, ""]:
-    topology, image = mesh.topology, mesh.formulation.image
+    topology = mesh.topology
+    image = mesh.formulation.image
     if topology.images is None or image is None:
         return jnp.array(True)
     real = topology.nodes < len(mesh.points)
-    front, back = jnp.where(real, topology.nodes, 0), jnp.where(real, topology.images, 0)
+    front = jnp.where(real, topology.nodes, 0)
+    back = jnp.where(real, topology.images, 0)
     fields = [jnp.where(term.nodes[:, None], term._pattern(mesh.points), 0.0) for term in bc.terms]
     if mesh.mirror:  # on a wedge, these are taken from the meridian
         middle = jnp.mean(mesh.points[front, 2] + mesh.points[back, 2], where=real) / 2
@@ -162,12 +165,14 @@ def _is_supported(mesh: Mesh, bc: BoundaryConditions) -> Bool[Array, ""]:
     X = X / jnp.max(jnp.abs(X))
     axes = jnp.broadcast_to(np.eye(3), (len(X), 3, 3))
     motions = jnp.concatenate([axes, jnp.cross(axes, X[:, None])], axis=1)
-    motions, fixed = motions[:, mesh.formulation.motions], bc.fixed
+    motions = motions[:, mesh.formulation.motions]
+    fixed = bc.fixed
     for term in bc.terms:
         fixed |= term._supported
     held = jnp.where((fixed[nodes] & real[:, None])[:, None], motions, 0.0)
     products = jnp.sum(held[:, :, None] * held[:, None], axis=-1)
-    resistance = jnp.linalg.eigvalsh(
-        jax.ops.segment_sum(products, topology.body, len(topology.bodies))
-    )
+    matrices = jax.ops.segment_sum(products, topology.body, len(topology.bodies))
+    # A GPU's eigensolver may raise an error for NaN. A zero matrix counts as unsupported too.
+    is_finite = jnp.isfinite(matrices).all(axis=(1, 2), keepdims=True)
+    resistance = jnp.linalg.eigvalsh(jnp.where(is_finite, matrices, 0.0))
     return (resistance[:, 0] > 1e-13 * resistance[:, -1]).all(where=topology.bodies)

@@ -60,9 +60,12 @@ class Equilibrium(eqx.Module):
         is_pulled_back: bool = False,
     ):
         self.is_pulled_back = is_pulled_back
-        self.body, self.filling, self.past = body, Filling(body.mesh, model), past
+        self.body = body
+        self.filling = Filling(body.mesh, model)
+        self.past = past
         self.modulus = constant(self.filling).modulus
-        volumes, zeros = body.shape.volumes, jnp.zeros(len(body.real))
+        volumes = body.shape.volumes
+        zeros = jnp.zeros(len(body.real))
         self.compliance = total(
             self.filling.compliance(self.modulus, volumes.size).reshape(volumes.shape) * volumes
         )
@@ -76,7 +79,8 @@ class Equilibrium(eqx.Module):
 
     @eqx.filter_jit
     def balance(self, unknowns: Unknowns) -> Balance:
-        (u, p), shape = self._split(unknowns), self.body.shape
+        (u, p) = self._split(unknowns)
+        shape = self.body.shape
         forces, unbalanced, volume_change = self._forces(u, p)
         followers = jnp.zeros(())
         if self.terms is not None:
@@ -92,7 +96,8 @@ class Equilibrium(eqx.Module):
 
     @eqx.filter_jit
     def tangent(self, unknowns: Unknowns) -> Tangent:
-        (u, p), dofs = self._split(unknowns), self.body.dofs
+        (u, p) = self._split(unknowns)
+        dofs = self.body.dofs
         K, B = self._of_cells(Cells.stiffness, u, p, (len(dofs), *dofs.shape), dofs.shape)
         plan = self.body.mesh.topology.dissection
         terms = self.terms and self.terms.linearised(u, self._forces(u, p)[1])
@@ -111,7 +116,8 @@ class Equilibrium(eqx.Module):
         """
         if self.terms is None:
             return False
-        mesh, body = self.body.mesh, self.body
+        mesh = self.body.mesh
+        body = self.body
         rest = mesh.points[mesh.cells[:, -mesh.formulation.corners :]].T / body.length
 
         def edges(unknowns: Unknowns) -> Float[Array, "3 corners cells"]:
@@ -144,7 +150,9 @@ class Equilibrium(eqx.Module):
 
         The `tangent` at these unknowns spares differentiating the cells by them again.
         """
-        u, forces, mesh = self._split(unknowns)[0], self._split(of_supports)[0], self.body.mesh
+        u = self._split(unknowns)[0]
+        forces = self._split(of_supports)[0]
+        mesh = self.body.mesh
         if self.terms is not None and any(term._is_constraint for term in self.terms.terms):
             at = unknowns if tangent is None else constant(unknowns)
             unbalanced = self._forces(*self._split(at))[1]
@@ -157,7 +165,8 @@ class Equilibrium(eqx.Module):
 
     def _forces(self, u: Dofs, p: Float[Array, " cells"]) -> tuple[Array, Dofs, Array]:
         """Those of each cell, their sum less the dead loads, and each cell's change of volume."""
-        dofs, method = self.body.dofs, Cells.forces_alone if self.body.in_blocks else Cells.forces
+        dofs = self.body.dofs
+        method = Cells.forces_alone if self.body.in_blocks else Cells.forces
         forces, volume_change = self._of_cells(method, u, p, dofs.shape, p.shape)
         return forces, assemble(forces, dofs, len(self.loads)) - self.loads, volume_change
 

@@ -31,12 +31,15 @@ def stack(items: Sequence[T]) -> T:
     if not items or is_traced(items):
         raise InputError("stack takes a non-empty list, and must be called outside jit and grad.")
     given: list[Any] = list(items)
-    if len(kinds := set(map(type, given))) == 1 and hasattr(kind := kinds.pop(), "_aligned"):
+    kind = type(given[0])
+    if hasattr(kind, "_aligned") and all(type(item) is kind for item in given):
+        # An experiment pads itself, as only it knows its measurements.
         members = kind._aligned(given)
     elif all(isinstance(item, Mesh) for item in given):
         members = padded_meshes(given)
     elif all(isinstance(item, BoundaryConditions) for item in given):
-        if len(counts := {step_count(bc) for bc in given} - {None}) > 1:
+        counts = {step_count(bc) for bc in given} - {None}
+        if len(counts) > 1:
             raise InputError(
                 f"These can't be stacked: their numbers of load steps differ: {counts}."
             )
@@ -75,6 +78,7 @@ def _padded(items: Sequence[T], fill: Any = None) -> list[T]:
 
 
 def padded_meshes(meshes: Sequence[Mesh]) -> list[Mesh]:
+    """Meshes of one size, with the same names, and with dissections of one depth."""
     if len({bool(mesh.phases) for mesh in meshes}) > 1:
         raise InputError("These can't be stacked: only some of the meshes have phases.")
     count = max(len(mesh.cells) for mesh in meshes)
@@ -82,7 +86,8 @@ def padded_meshes(meshes: Sequence[Mesh]) -> list[Mesh]:
     phases = {name for mesh in meshes for name in mesh.phases}
 
     def aligned(mesh: Mesh) -> Mesh:
-        cells, points = np.asarray(mesh.cells), np.asarray(mesh.points)
+        cells = np.asarray(mesh.cells)
+        points = np.asarray(mesh.points)
         return replaced(
             _with_cells(mesh, count, sorted(phases)),
             boundaries={name: mesh.boundaries.get(name, np.zeros(1, bool)) for name in boundaries},
@@ -103,15 +108,16 @@ def rounded_up(meshes: Sequence[Mesh]) -> list[Mesh]:
         return None if array is None else pad(array, (length, *array.shape[1:]), value)
 
     def padded(mesh: Mesh) -> Mesh:
-        unpadded, solved = mesh.topology, nodes * mesh.formulation.corners // 8
+        unpadded = mesh.topology
+        solved = nodes * mesh.formulation.corners // 8
         topology = Topology(
-            filled(unpadded.nodes, solved, ABSENT),
-            filled(unpadded.images, solved, ABSENT),
-            filled(unpadded.corners, cells, ABSENT),
-            filled(unpadded.body, solved, ABSENT),
-            filled(unpadded.bodies, bodies, False),
-            filled(unpadded.exposed, cells, False),
-            None,
+            nodes=filled(unpadded.nodes, solved, ABSENT),
+            images=filled(unpadded.images, solved, ABSENT),
+            corners=filled(unpadded.corners, cells, ABSENT),
+            body=filled(unpadded.body, solved, ABSENT),
+            bodies=filled(unpadded.bodies, bodies, False),
+            exposed=filled(unpadded.exposed, cells, False),
+            dissection=None,
         )
         mesh = _with_cells(mesh, cells, phases)
         return jax.device_put(
@@ -122,7 +128,10 @@ def rounded_up(meshes: Sequence[Mesh]) -> list[Mesh]:
 
 
 def _with_cells(mesh: Mesh, count: int, phases: Sequence[str]) -> Mesh:
-    """Copies of a real cell keep all finite. The topology gives them no unknowns."""
+    """The mesh filled up with copies of its first cell, which keep every calculation finite.
+
+    The topology gives those copies no unknowns.
+    """
     copies = np.where(np.arange(count) < len(mesh.cells), np.arange(count), 0)
     absent = np.zeros((1 + copies.max(), mesh.formulation.corners))
     by_cell = {"cells": mesh.cells, "stiffness": mesh.stiffness, "frames": mesh.frames}
@@ -131,16 +140,13 @@ def _with_cells(mesh: Mesh, count: int, phases: Sequence[str]) -> Mesh:
 
 
 def padded_like(mesh: Mesh, padded: Mesh) -> Mesh:
-    """`padded`, with the phases and the stiffness that `mesh` now has. They may be traced."""
-    count = len(padded.cells)
-    copies = np.where(np.arange(count) < len(mesh.cells), np.arange(count), 0)
-    fields = {"stiffness": mesh.stiffness, "phases": mesh.phases}
-    fields = jax.tree.map(lambda array: namespace(array).asarray(array)[copies], fields)
-    return replaced(padded, stiffness=fields["stiffness"], phases=padded.phases | fields["phases"])
+    """`padded`, with the phases and the stiffness that `mesh` now has."""
+    shaped = _with_cells(mesh, len(padded.cells), list(mesh.phases))
+    return replaced(padded, stiffness=shaped.stiffness, phases=padded.phases | shaped.phases)
 
 
 def _round(size: int) -> int:
-    """Up to the next of sixteen sizes in each doubling, which wastes 2 % on average."""
+    """The size rounded up to the next of sixteen in each doubling, which wastes 2 % on average."""
     grain = 2 ** max(size.bit_length() - 5, 4 if size <= 16 else 5)
     return -(-size // grain) * grain
 

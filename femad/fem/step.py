@@ -54,11 +54,17 @@ class Statistics(eqx.Module):
 
 
 class Settings(NamedTuple):
+    """How a load step is solved. The first three fields are as in `solve`.
+
+    Attributes:
+        patience: If it is given, Newton gives up after so many factorisations, and accepts a guess
+            that is a root without factorising. So it suits only a solve with no derivatives. Unlike
+            `max_steps`, it can change with no new program.
+    """
+
     root_finder: Any
     linear_solver: lx.AbstractLinearSolver
     max_steps: int
-    # For a solve whose factors nobody needs: Newton takes a guess that is a root as it is, and
-    # gives up after so many factorisations. Unlike `max_steps`, it can change with no new program.
     patience: Any = None
 
 
@@ -97,7 +103,8 @@ class Step(AbstractEquation):
     def solve_linear(
         self, root: Unknowns, cache: Factors | None, rhs: Unknowns, *, transpose: bool
     ) -> Unknowns:
-        equations, (finder, linear_solver, *_) = constant(self).equations, self.settings
+        equations = constant(self).equations
+        (finder, linear_solver, *_) = self.settings
         tangent = equations.tangent(_split(equations, root)[0])
         start = jnp.where(equations.fixed, -rhs, 0.0) if transpose else None
         rtol = 10 * finder.rtol if isinstance(finder, Newton) else 1e-10
@@ -106,7 +113,7 @@ class Step(AbstractEquation):
         return x if transpose else jnp.where(equations.fixed, -left, x)
 
     def find(self, guess: State, fault: RESULTS) -> Found:
-        """`fault` is what is wrong with the whole load path, if anything."""
+        """Find the root, with no derivatives. `fault` is what is wrong with the whole load path."""
         frozen = constant(self)
         equations = frozen.equations
         fault = diagnose(equations, frozen.bc, fault)
@@ -119,9 +126,12 @@ class Step(AbstractEquation):
     def outcome(
         self, root: Unknowns, tangent: Tangent | None = None
     ) -> tuple[State, Memory | None]:
-        equations, bc = self.equations, self.bc
+        """The state that a root stands for, and the memory at the end of the step."""
+        equations = self.equations
+        bc = self.bc
         unknowns, reactions = _split(equations, root)
-        mesh, reactions = self.body.mesh, equations.reactions(unknowns, reactions, tangent)
+        mesh = self.body.mesh
+        reactions = equations.reactions(unknowns, reactions, tangent)
         displacement = jnp.where(bc.fixed, prescribed(mesh, bc), equations.displacement(unknowns))
         state = State(completed(mesh, displacement), equations.pressure(unknowns), reactions)
         return state, equations.remember(unknowns)
@@ -157,8 +167,10 @@ class Step(AbstractEquation):
 
         These are tangents of the model and of the past.
         """
-        equations, tangent = self.equations, factors.tangent
-        root = equations.unknowns(*state[:2])  # the reactions count linearly, so any value serves
+        equations = self.equations
+        tangent = factors.tangent
+        # The reactions count linearly in the residual, so any value serves for them.
+        root = equations.unknowns(state.displacement, state.pressure)
         weights, rest = eqx.partition(self.model, eqx.is_inexact_array)
         inputs = weights, None if self.past is None else self.past.memory
 
@@ -197,7 +209,7 @@ def _with_newton(
         result = RESULTS.where(solution.result == theirs, ours, result)
     root = jnp.where(equations.fixed, solution.state.point.aux.imbalance, solution.value)
     counts = solution.stats["num_steps"], solution.stats["iterations"], solution.stats["substeps"]
-    return Found(root, solution.state.factors, result, counts)
+    return Found(root=root, factors=solution.state.factors, result=result, counts=counts)
 
 
 def _with_other(
@@ -213,7 +225,8 @@ def _with_other(
     result = RESULTS.where(balanced, RESULTS.successful, RESULTS.root_finder_failed)
     steps = solution.stats["num_steps"]
     root = jnp.where(equations.fixed, balance.imbalance, solution.value)
-    return Found(root, None, result, (steps, steps, jnp.ones_like(steps)))
+    counts = steps, steps, jnp.ones_like(steps)
+    return Found(root=root, factors=None, result=result, counts=counts)
 
 
 def _residual(unknowns: Unknowns, equations: Equilibrium) -> tuple[Unknowns, Any]:
@@ -239,5 +252,6 @@ def _factorise(
 
 
 def _split(equations: Equilibrium, root: Unknowns) -> tuple[Unknowns, Unknowns]:
+    """The displacements and pressures that a root stands for, and its reactions."""
     fixed = equations.fixed
     return jnp.where(fixed, equations.prescribed, root), jnp.where(fixed, root, 0.0)

@@ -42,7 +42,8 @@ def laws_in(mesh: Mesh, model: Model) -> dict[str, AbstractLaw]:
 
 def memory_at_rest(mesh: Mesh, model: Model) -> Memory:
     memories = [law._memory() for law in laws_in(mesh, model).values()]
-    xp, points = namespace(memories), mesh.formulation.corners * len(mesh.cells)
+    xp = namespace(memories)
+    points = mesh.formulation.corners * len(mesh.cells)
     return xp.repeat(xp.concatenate(memories)[:, None], points, 1)
 
 
@@ -58,7 +59,8 @@ class Filling(eqx.Module):
     stiffness: Field | None
 
     def __init__(self, mesh: Mesh, model: Model):
-        laws, each = laws_in(mesh, model), mesh.formulation.corners
+        laws = laws_in(mesh, model)
+        each = mesh.formulation.corners
         self.stiffness = None if mesh.stiffness is None else jnp.tile(mesh.stiffness, each)
         shares = {name: share.T.ravel() for name, share in mesh.phases.items()}
         whole = len(laws) == 1

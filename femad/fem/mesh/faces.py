@@ -43,7 +43,8 @@ class Faces(NamedTuple):
         return jnp.zeros((*slopes.shape[:2], len(mesh.cells))).at[..., self.places // 6].add(slopes)
 
     def _shares(self, density: Callable, points: Any, u: Array) -> Float[Array, "faces 4 3"]:
-        X, real = jnp.asarray(points)[self.corners], self.copies[:, None, None] > 0
+        X = jnp.asarray(points)[self.corners]
+        real = self.copies[:, None, None] > 0
         area = jnp.linalg.norm(jnp.where(real, _normals(X), 1.0), axis=-1, keepdims=True)
         values = density(_at_points(X), _at_points(u), _normals(X + u) / area)
         values = jnp.where(real, values * area * self.copies[:, None, None], 0.0)
@@ -57,13 +58,12 @@ def outer_faces(mesh: Mesh, nodes: Bool[Any, " nodes"]) -> Faces:
     chosen = xp.asarray(nodes)[corners].all(axis=-1) & xp.asarray(mesh.topology.exposed)
     if mesh.formulation.revolves:  # the wedge's two cuts are no surface
         chosen &= np.arange(6)[None] >= 2
-    corners, copies = (
-        corners.reshape(-1, 4),
-        chosen.ravel().astype(float) * mesh.formulation.copies,
-    )
+    corners = corners.reshape(-1, 4)
+    copies = chosen.ravel().astype(float) * mesh.formulation.copies
     if is_traced(chosen):
         return Faces(corners, copies, jnp.arange(len(copies)))
-    if not (rows := np.flatnonzero(chosen)).size:
+    rows = np.flatnonzero(chosen)
+    if not rows.size:
         raise InputError("The load's nodes cover no whole outer face. Select a surface.")
     filled = np.resize(rows, len(rows) - len(rows) % -_GRAIN)
     is_real = np.arange(len(filled)) < len(rows)

@@ -48,8 +48,10 @@ def _main_phase(
 
 def _followed(mesh: Mesh, phase_map: PhaseMap) -> Float[np.ndarray, "nodes 3"]:
     """Each cell takes its main phase, and the staircase between them is laid onto the boundary."""
-    points, cells = np.asarray(mesh.points), np.asarray(mesh.cells)
-    quads, main = cells[:, 4:], _main_phase(points[cells[:, 4:], :2], phase_map)[0]
+    points = np.asarray(mesh.points)
+    cells = np.asarray(mesh.cells)
+    quads = cells[:, 4:]
+    main = _main_phase(points[cells[:, 4:], :2], phase_map)[0]
     names, index = np.unique(main, return_inverse=True)
     touches = np.zeros((len(points), len(names)), bool)
     touches[quads, index[:, None]] = True
@@ -62,8 +64,10 @@ def _followed(mesh: Mesh, phase_map: PhaseMap) -> Float[np.ndarray, "nodes 3"]:
         :, None
     ] / np.sqrt(2)
     disc = np.mgrid[-1:1:15j, -1:1:15j].reshape(2, -1).T
-    disc, radii = disc[np.hypot(*disc.T) <= 1], _REACH * sizes[nodes, None]
-    phases, moved = names[touches[nodes].argmax(axis=1)], points[nodes, :2]
+    disc = disc[np.hypot(*disc.T) <= 1]
+    radii = _REACH * sizes[nodes, None]
+    phases = names[touches[nodes].argmax(axis=1)]
+    moved = points[nodes, :2]
     for _ in range(_ROUNDS):
         # On the boundary, half of a disc is of each phase. The excess says how far off it is.
         around = moved[:, None] + radii[..., None] * disc
@@ -72,7 +76,8 @@ def _followed(mesh: Mesh, phase_map: PhaseMap) -> Float[np.ndarray, "nodes 3"]:
         inward /= np.linalg.norm(inward, axis=1, keepdims=True) + 1e-9
         moved = moved - np.pi / 2 * radii * (inside.mean(axis=1, keepdims=True) - 0.5) * inward
 
-    shifts, before = np.zeros(points.shape), point_volumes(points[cells], np)
+    shifts = np.zeros(points.shape)
+    before = point_volumes(points[cells], np)
     shifts[nodes, :2] = moved - points[nodes, :2]
     least = np.minimum(_corner_areas(points[quads, :2]), 0.0)
     for factor in [0.7] * 12 + [0.0] * len(cells):

@@ -36,16 +36,15 @@ def swept(
     mesh: Mesh, displacement: Any, reactions: Any, by_cell: Mapping[str, Any], around: int = _AROUND
 ) -> "meshio.Mesh":
     """A cell's nine values are a tensor, and turn with it."""
-    cells, by_cell = (
-        np.asarray(mesh.cells),
-        {k: np.asarray(values) for k, values in by_cell.items()},
-    )
+    cells = np.asarray(mesh.cells)
+    by_cell = {k: np.asarray(values) for k, values in by_cell.items()}
     vectors = [np.asarray(field) for field in (mesh.points, displacement, reactions)]
     if mesh.formulation.revolves:
         if around < 3:
             raise InputError(f"around must be 3 or more, but is {around}.")
         front, quads = np.unique(cells[:, 4:], return_inverse=True)
-        quads, angles = quads.reshape(-1, 4), -2 * np.pi * np.arange(around) / around
+        quads = quads.reshape(-1, 4)
+        angles = -2 * np.pi * np.arange(around) / around
         vectors[2] = vectors[2] * 2 / around
         vectors = [np.vstack([field[front] @ turned(a).T for a in angles]) for field in vectors]
         starts = np.arange(around)[:, None, None] * len(front)

@@ -28,11 +28,13 @@ class LoadedGrip(Term):
     _is_constraint = _holds_nodes = True
 
     def _forces(self, site: Site, imbalance: Solved) -> Solved:
-        held, u = on_solved(site.mesh, self.nodes)[:, None], site.displacement
+        held = on_solved(site.mesh, self.nodes)[:, None]
+        u = site.displacement
         axis = jnp.where(held, self.axis[None], 0.0)
         hoop = jnp.cross(axis, site.position - self.centre[None])
         arm = jnp.cross(hoop, axis)
-        travel, angle = self.value, self.twist
+        travel = self.value
+        angle = self.twist
         if self.slides:
             travel = jnp.vdot(axis, u) / jnp.sum(held)
         if self.turns:
@@ -94,7 +96,8 @@ def grip(
     """
     if (travel is not None and force is not None) or (angle is not None and torque is not None):
         raise InputError("A grip takes travel= or force=, and angle= or torque=, but not both.")
-    nodes, along = some_nodes(mesh, where), unit_vector(axis, "axis")
+    nodes = some_nodes(mesh, where)
+    along = unit_vector(axis, "axis")
     if mesh.formulation.revolves and abs(np.asarray(along)[1]) != 1:
         raise InputError("A wedge's grip moves along y. For another axis, use a full mesh.")
     centre = as_float64(middle(mesh, nodes) if centre is None else centre, "centre")

@@ -27,8 +27,12 @@ class Terms(eqx.Module):
         self, terms: tuple[Term, ...], body: Body, fixed: Bool[Array, "n 3"], modulus: Scalar
     ):
         self.terms = tuple(sorted(terms, key=lambda term: (term._is_constraint, term._holds_nodes)))
-        self.length, self.modulus, mesh, shape = body.length, modulus, body.mesh, body.shape
-        self.share, corners = jnp.ones(()), mesh.topology.corners.T
+        self.length = body.length
+        self.modulus = modulus
+        mesh = body.mesh
+        shape = body.shape
+        self.share = jnp.ones(())
+        corners = mesh.topology.corners.T
         squares = jnp.sum(shape.gradients[0, -len(corners) :] ** 2, axis=1)
         stiffness = assemble(jnp.sum(squares * shape.volumes[None], axis=1), corners, len(fixed))
         stiffness = jax.lax.stop_gradient(stiffness + (stiffness == 0)) * modulus * body.length
@@ -50,11 +54,14 @@ class Terms(eqx.Module):
         return sum(forces, 0 * self.site.displacement).ravel() / (self.modulus * self.length**2)
 
     def linearised(self, u: Dofs, imbalance: Dofs) -> "Linearised":
-        held, slopes = jnp.zeros((len(self.site.free), 3, 3)), jnp.zeros((1, 1, 1))
+        held = jnp.zeros((len(self.site.free), 3, 3))
+        slopes = jnp.zeros((1, 1, 1))
         for term, site, left, _ in self._each(u, imbalance):
-            if (projectors := term._held(site, left)) is not None:
+            projectors = term._held(site, left)
+            if projectors is not None:
                 held += projectors
-            if (of_term := term._slopes(site, left)) is not None:
+            of_term = term._slopes(site, left)
+            if of_term is not None:
                 slopes += of_term * (self.share if _follows(term) else 1.0)
         unit = self.modulus * self.length
         on_cells = -(slopes + slopes.swapaxes(0, 1)) / (2 * unit)
@@ -83,7 +90,8 @@ class Linearised(AbstractCorrection):
     stiffness: Float[Array, " solved"]
 
     def product(self, solid: Callable, vector: Unknowns, transpose: bool) -> Unknowns:
-        size, at = len(self.u), (self.u, self.imbalance)
+        size = len(self.u)
+        at = (self.u, self.imbalance)
         if transpose and not all(term.symmetric for term in self.terms.terms):
             by_u, by_imbalance = jax.vjp(self.terms.forces, *at)[1](vector[:size])
             return solid(vector.at[:size].subtract(by_imbalance)).at[:size].subtract(by_u)
