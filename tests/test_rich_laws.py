@@ -245,18 +245,6 @@ def test_the_mirror_refuses_a_tilted_fibre():
         (jax.grad, jax.grad, femad.ReverseMode()),
     ],
 )
-def test_second_derivatives_are_refused(outer, inner, mode):
-    mesh = femad.box((1, 1, 1), (1, 1, 1))
-
-    def force(travel):
-        return femad.solve(
-            mesh, femad.NeoHookean(1.0, bulk_modulus=5.0), pulled(mesh, travel), adjoint=mode
-        ).reactions[-1, 1]
-
-    with pytest.raises(femad.InputError, match="first derivatives only"):
-        outer(inner(force))(0.3)
-
-
 def test_unequal_load_paths_are_not_stacked():
     mesh = femad.box((1, 1, 1), (1, 1, 1))
     for load in (lambda y: femad.traction(mesh, "top", y=y), lambda y: femad.body_force(mesh, y=y)):

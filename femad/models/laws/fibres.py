@@ -56,7 +56,7 @@ class Reinforced(AbstractWrapper):
         w max(x, 0)^2 + w' (exp(r max(x, 0)^2) - 1),
 
     and each pair of families adds the same in `x = I8 - I8(rest)`, of either sign. Weights and
-    rates count by their magnitude, so for any values the law is problem, free of stress at
+    rates count by their magnitude, so for any values the law is objective, free of stress at
     rest, and convex in each invariant.
 
     Args:

@@ -84,7 +84,7 @@ class LibraryCANN(AbstractSumLaw):
         return eight + jnp.abs(self.root) * (jnp.sqrt(values[1]) - np.sqrt(3))
 
     def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]:
-        energy = eqx.Partial(powers, jnp.abs(self.mu), self.alpha)
+        energy = eqx.Partial(_ogden_terms, self.mu, self.alpha)
         ogden = stretch_part(energy, aligned, separable=True)
         return [Part(Invariants(), self._of_invariants, True), ogden]
 
@@ -195,3 +195,8 @@ class Compressible(AbstractWrapper):
         if not unit_of_stress(inner.law) > 0:
             return self
         return eqx.tree_at(lambda law: (law.weight, law.mu), inner, (np.zeros(()), np.zeros(3)))
+
+
+def _ogden_terms(mu: Float[Array, "3"], alpha: Float[Array, "3"], stretch: Array) -> Array:
+    """The library's weights count by their magnitude."""
+    return powers(jnp.abs(mu), alpha, stretch)
