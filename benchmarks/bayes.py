@@ -14,6 +14,7 @@ import numpy as np
 from common import table, write_toml
 
 import femad
+from femad.learn.infer.uncertainty import spreads_of
 
 TRUTH = {"c10": 0.2, "c01": 0.05}
 OUTLINE = {"rectangle": [[0, 0], [10, 10]]}
@@ -31,7 +32,7 @@ DESIGNS = {
 def half_widths(fit):
     """The grid lies along the axes of femad's own covariance, out to five deviations."""
     line, law = np.linspace(-5, 5, 21), fit.laws["m"]
-    axes, sizes, _ = np.linalg.svd(fit.uncertainty._roots["m"])
+    axes, sizes, _ = np.linalg.svd(spreads_of(fit.uncertainty)["m"].root)
     steps = np.stack(np.meshgrid(line, line)).reshape(2, -1).T
     points = np.array([law.c10, law.c01]) + steps @ (axes * sizes).T
     density = jax.jit(lambda x: fit.log_density({"m": femad.MooneyRivlin(*x)}))
@@ -47,7 +48,7 @@ for label, tests in DESIGNS.items():
         study = femad.read_study(femad.simulate(write_toml(Path(folder, "d.toml"), design), folder))
     options = {"model": femad.MooneyRivlin(0.4, 0.1), "loss": femad.Loss("noise")}
     whole = study.fit(**options)
-    with mock.patch("femad.learn.infer.discretisation.mesh_error", return_value=None):
+    with mock.patch("femad.learn.infer.discretisation._comparison", return_value=None):
         fit = study.fit(**options)
     for name, half in zip(TRUTH, half_widths(fit)):
         ratios = [

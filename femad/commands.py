@@ -26,12 +26,11 @@ from femad.learn.checks import check_trainable
 from femad.learn.experiments.base import materials_of
 from femad.learn.experiments.parameters import as_parameters
 from femad.learn.experiments.specimen import Specimen
-from femad.learn.fit import Fit
 from femad.learn.infer.discovery import Discovery
-from femad.learn.infer.uncertainty import Uncertainty
 from femad.learn.optimise.training import Progress
-from femad.learn.planning import with_series
+from femad.learn.planning import bands_for
 from femad.learn.pure.space import Space
+from femad.learn.result import Fit
 from femad.learn.simulation.predict import predict as predict_experiments
 from femad.models.coverage import Range
 from femad.models.files import Stored, load, read_model, save
@@ -130,10 +129,8 @@ def predict(
         terminal.show_study(study)
         used = {name: laws[name] for name in study.laws if name in laws}
         predicted = predict_experiments(used, study.experiments)
-        bands = Uncertainty._of(
-            Stored(used, ranges, origin, {k: spreads[k] for k in used if k in spreads})
-        )
-        bands = bands and with_series(bands, predicted)
+        stored = Stored(used, ranges, origin, {k: spreads[k] for k in used if k in spreads})
+        bands = bands_for(stored, predicted)
         _finish(out, Results(used, predicted, ranges, None, study, bands, origin), started, figures)
 
 

@@ -187,9 +187,9 @@ def test_a_side_calculation_does_not_cost_the_fit(monkeypatch):
     findings = femad.fit(femad.NeoHookean(1.0), plate).uncertainty.findings
     assert any("not solved on a finer mesh" in text for text in findings)
 
-    def fail(*_):
+    def fail(*_, **__):
         raise np.linalg.LinAlgError("on purpose")
 
-    monkeypatch.setattr("femad.learn.fit.estimate", fail)
+    monkeypatch.setattr("femad.learn.fit.estimate_uncertainty", fail)
     result = femad.fit(femad.NeoHookean(1.0), plate)
     assert result.uncertainty is None and "no intervals" in " ".join(result.verdict.reasons)

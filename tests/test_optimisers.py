@@ -1,15 +1,18 @@
 """Each optimiser, with failed solves, other solvers and checkpoints."""
 
+import json
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from fitting import MESH, MODES, TRUTH, curves, measured_with, specimen
+from fitting import MESH, MODES, STRETCHES, TRUTH, curves, measured_with, specimen
 from helpers import FIXTURES, pulled
 
 import femad
+from femad.lab.checkpoints import load_checkpoint
 
 
 @pytest.mark.slow
@@ -49,6 +52,17 @@ def test_gradient_optimisers(optimiser):
         femad.MooneyRivlin(1.0, 1.0), curves(femad.MooneyRivlin(0.2, 0.05)), optimiser=optimiser
     )
     assert (result.model.c10, result.model.c01) == pytest.approx((0.2, 0.05), rel=2e-3)
+
+
+def test_adam_keeps_materials_apart_that_are_not_listed_alphabetically():
+    truth = {"soft": femad.NeoHookean(0.5), "hard": femad.NeoHookean(2.0)}
+    data = [
+        femad.Curve(name, "uniaxial", STRETCHES, curves(law)[0].stress, material=name)
+        for name, law in truth.items()
+    ]
+    start = {"soft": femad.NeoHookean(0.6), "hard": femad.NeoHookean(1.8)}
+    result = femad.fit(start, data, optimiser=optax.adam(0.02), rescale=False, uncertainty=False)
+    assert [float(law.mu) for law in result.laws.values()] == pytest.approx([0.5, 2.0], rel=1e-3)
 
 
 class Delegate(femad.AbstractForwardSolver):
@@ -117,13 +131,77 @@ def test_resuming_gives_the_same_bits(exact, optimiser):
         femad.fit(femad.WhiteBoxCANN(), specimen(exact, 0.02), resume=seen[0].checkpoint)
 
 
-@pytest.mark.parametrize("name", ["checkpoint-v1.npz", "checkpoint-v1-4de3304.npz"])
-def test_version_1_checkpoints_and_studies_still_open(name):
-    from femad.lab.checkpoints import load_checkpoint
-
-    study = femad.read_study(FIXTURES / "study-v1.toml")
-    result = study.fit(resume=load_checkpoint(FIXTURES / name, study))
+@pytest.mark.parametrize("release", ["", "-4de3304", "-232d466"])
+def test_version_1_checkpoints_and_studies_still_open(release):
+    study, reports = femad.read_study(FIXTURES / "study-v1.toml"), []
+    saved = load_checkpoint(FIXTURES / f"checkpoint-v1{release}.npz", study)
+    stored = json.loads(str(saved["history"]))
+    # A fit that ignored the checkpoint would start its history, and its count, afresh.
+    marked = [stored[0], *[stored[0]] * 40, *stored[1:]]
+    result = study.fit(resume=saved | {"history": json.dumps(marked)}, callback=reports.append)
     assert result.laws["rubber"].shear_modulus == pytest.approx(0.5, rel=1e-4)
+    assert result.history[: len(marked) - 1] == marked[:-1]
+    assert reports and reports[0].iteration == len(marked)
+
+
+def test_a_checkpoint_from_another_starting_guess_resumes_on_the_same_data_only(exact):
+    """Release 232d466 began a large fit on a few load steps, so its first losses are others."""
+    plate, reports = specimen(exact, 0.01), []
+    options = {"discover": None, "uncertainty": False}
+    whole = femad.fit(femad.WhiteBoxCANN(), plate, callback=reports.append, **options)
+    first, *later = json.loads(str(reports[0].checkpoint["history"]))
+    history = [{label: loss / 7 for label, loss in first.items()}, *later]
+    saved = reports[0].checkpoint | {"history": json.dumps(history)}
+    resumed = femad.fit(femad.WhiteBoxCANN(), plate, resume=saved, **options)
+    assert resumed.history[0] == history[0] and eqx.tree_equal(resumed.model, whole.model)
+    with pytest.raises(femad.InputError, match="other data"):
+        femad.fit(femad.WhiteBoxCANN(), specimen(exact, 0.011), resume=saved, **options)
+    with pytest.raises(femad.InputError, match="other data or laws"):
+        femad.fit(femad.WhiteBoxCANN(), plate, fixed=["weights[0]"], resume=saved, **options)
+
+
+def test_a_rehearsed_checkpoint_resumes_in_the_middle_of_adam():
+    data, reports = curves(noise=0.01), []
+    stages = [femad.LevenbergMarquardt(max_iterations=1), femad.Adam(epochs=4, peak_rate=0.01)]
+    options = {"optimiser": stages, "uncertainty": False}
+    whole = femad.fit(femad.MooneyRivlin(1.0, 1.0), data, callback=reports.append, **options)
+    first, *later = json.loads(str(reports[2].checkpoint["history"]))
+    history = json.dumps([{label: loss / 7 for label, loss in first.items()}, *later])
+    saved = reports[2].checkpoint | {"history": history}
+    with pytest.raises(femad.InputError, match="other data"):
+        femad.fit(femad.MooneyRivlin(1.0, 1.0), data, resume=saved, **options)
+    del saved["rehearsed"]  # Release 232d466 didn't write this.
+    resumed = femad.fit(femad.MooneyRivlin(1.0, 1.0), data, resume=saved, **options)
+    assert eqx.tree_equal(resumed.model, whole.model)
+
+
+class Counting(femad.LevenbergMarquardt):
+    steps: list = eqx.field(default_factory=list, static=True)
+
+    def step(self, problem, current, memory):
+        self.steps.append(None)
+        return super().step(problem, current, memory)
+
+
+class CountingAdam(femad.Adam):
+    steps: list = eqx.field(default_factory=list, static=True)
+
+    def step(self, problem, current, memory):
+        self.steps.append(None)
+        return super().step(problem, current, memory)
+
+
+def test_a_subclass_of_an_optimiser_takes_every_step(exact):
+    optimiser = Counting()
+    result = femad.fit(
+        femad.WhiteBoxCANN(), specimen(exact, 0.001), optimiser=optimiser, uncertainty=False
+    )
+    assert any(candidate.chosen for candidate in result.candidates)
+    assert len(optimiser.steps) == result.iterations
+
+    adam, law = CountingAdam(epochs=5), femad.MooneyRivlin(1.0, 1.0)
+    own, plain = (femad.fit(law, curves(), optimiser=each) for each in (adam, femad.Adam(epochs=5)))
+    assert len(adam.steps) == 5 and own.history == plain.history
 
 
 def test_a_real_failure_under_grad_can_be_caught():

@@ -7,22 +7,19 @@ from fitting import MESH, curves, measured_with
 from helpers import distorted, new_laws, pulled
 
 import femad
-from femad.learn.experiments.parameters import as_parameters
+from femad.fem.step import at_rest
 from femad.learn.infer.discretisation import mesh_errors
-from femad.learn.optimise import start as starts
+from femad.learn.optimise.film import balancing_the_film
 from femad.learn.optimise.scaling import scaled
-from femad.learn.problem.problem import Problem
 from femad.learn.problem.reduced import ReducedModel
-from femad.learn.pure.space import Space
-from femad.learn.simulation.simulation import at_rest
 
 LAW, TRUE = femad.Gent(0.3, 40.0), femad.MooneyRivlin(0.2, 0.05)
 
 
 def both(model, data, loss=femad.Loss()):
     """The fast problem, its start, and the plain residuals as a function of that vector."""
-    space = Space(as_parameters(model))
-    problem = Problem.of(loss, space, data, femad.FiniteElements())
+    problem = femad.Problem(model, data, loss, femad.FiniteElements())
+    space = problem.space
     return problem, space.start, lambda values: loss.residuals(space.parameters(values), data)
 
 
@@ -61,10 +58,10 @@ def test_thinned_curves_stand_for_all_their_points():
 @pytest.mark.slow
 def test_warm_starts_and_adjoints(with_plate):
     problem, start, plain = with_plate
-    warm = problem.evaluate(1.2 * start, problem.evaluate(start).states)
+    warm = problem.evaluate(1.2 * start, problem.evaluate(start))
     value, gradient = jax.value_and_grad(lambda x: (plain(x) ** 2).sum() / 2)(1.2 * start)
     assert warm.loss == pytest.approx(float(value), rel=1e-8)
-    found = problem.gradient(warm.values, warm.states, problem.batches)[1]
+    found = problem.gradient(warm)
     np.testing.assert_allclose(found, gradient, 1e-6)
 
 
@@ -133,7 +130,7 @@ def test_the_film_gives_the_start_unless_noise_hides_it(noise):
         femad.Forces(mesh, "top", forces[:, 1]),
     ]
     problem = both(femad.WhiteBoxCANN(), [femad.Specimen("a", mesh, bc, seen)])[0]
-    values = starts._from_the_film(problem)
+    values = balancing_the_film(problem)
     assert (values is None) == bool(noise)
     if not noise:
         law = next(iter(problem.space.laws(values).values()))
@@ -162,7 +159,7 @@ def test_load_steps_that_are_solved_together_give_the_plain_loss():
     seen = [femad.Forces(mesh, "top", 1 + loads)]
     tube = femad.Specimen("tube", mesh, bc | femad.pressure(mesh, "inner", loads), seen)
     problem, start, plain = both(LAW, [tube])
-    assert 1 < problem.simulations[0].width < len(loads)  # a whole batch, and a part of one
+    assert 1 < problem.simulations[0].backend.width < len(loads)  # a whole batch, and a part of one
     model = ReducedModel(problem, problem.evaluate(start))
     residual, jacobian = model.linearised(start, None)
     value, gradient = jax.value_and_grad(lambda x: (plain(x) ** 2).sum() / 2)(start)
@@ -177,18 +174,6 @@ def test_load_steps_that_are_solved_together_give_the_plain_loss():
     )
 
 
-@pytest.mark.slow
-def test_a_rehearsal_leads_to_the_plain_fit(monkeypatch):
-    plate = measured_with(femad.Yeoh(0.2, -0.004, 0.001), pulled(MESH, np.linspace(1, 9, 9)))
-    plain = femad.fit(LAW, plate, uncertainty=False)
-    monkeypatch.setattr(starts, "_WORTH_REHEARSING", 0)
-    rehearsed = femad.fit(LAW, plate, uncertainty=False)
-    assert rehearsed.converged
-    assert sum(rehearsed.history[0].values()) < 2 * plain.loss < sum(plain.history[0].values())
-    assert rehearsed.loss == pytest.approx(plain.loss, rel=1e-3)
-    assert rehearsed.model.mu == pytest.approx(float(plain.model.mu), rel=1e-3)
-
-
 def test_a_step_whose_warm_start_fails_is_reached_from_the_one_before():
     class Stubborn(femad.AbstractForwardSolver):
         """It fails from any state that has the step's travel already."""
@@ -198,13 +183,14 @@ def test_a_step_whose_warm_start_fails_is_reached_from_the_one_before():
                 raise femad.SolveError("The branch ends.")
             return femad.FiniteElements().solve(mesh, model, bc, guess)
 
-    space, data = Space(as_parameters(LAW)), [measured_with(TRUE)]
-    problem = Problem.of(femad.Loss(), space, data, Stubborn())
+    data = [measured_with(TRUE)]
+    problem = femad.Problem(LAW, data, femad.Loss(), Stubborn())
+    space = problem.space
     first, other = problem.evaluate(space.start), space.start * [1.0, 0.5]
     plain = femad.Loss()(space.parameters(other), data)
     assert problem.evaluate(other, first).loss == pytest.approx(float(plain), rel=1e-6)
     with pytest.raises(femad.SolveError, match="load step 3"):
-        problem.evaluate(other, first.states, is_trial=True)
+        problem.solve(other, first.states, is_trial=True)
 
 
 @pytest.mark.slow

@@ -9,9 +9,9 @@ from femad._errors import FemadError, InputError
 from femad.lab.materials import rivals_of
 from femad.lab.study import Study
 from femad.learn.errors.model import Errors
-from femad.learn.fit import Fit
 from femad.learn.infer.evidence import independent_counts
 from femad.learn.infer.stability import stable_range
+from femad.learn.result import Fit, method_of
 from femad.models.parameters import flatten
 from femad.models.textbook import textbook
 
@@ -87,7 +87,9 @@ def laws_to_compare(study: Study, laws: Sequence[str] | None) -> list[str]:
 
 def _count(fit: Fit) -> int:
     """A network lists no parameters by name, and counts all its weights."""
-    held, count = fit._method.held if fit._method else {}, 0
+    method = method_of(fit)
+    held = method.held if method else {}
+    count = 0
     for name, law in fit.laws.items():
         written = textbook(law)
         sources = [each.source for each in written.parameters if each.source]

@@ -11,7 +11,8 @@ from femad._arrays import replaced
 from femad._errors import InputError, suggest
 from femad.lab import schema
 from femad.learn.infer.discovery import Discovery
-from femad.learn.optimise.descent import LBFGS, Adam, Optax
+from femad.learn.optimise.descent import Adam, Optax
+from femad.learn.optimise.lbfgs import LBFGS
 from femad.learn.optimise.levenberg import LevenbergMarquardt
 from femad.learn.optimise.optimiser import AbstractOptimiser
 from femad.learn.pure.loss import Loss

@@ -24,9 +24,10 @@ from femad.learn.distil import pretrained
 from femad.learn.experiments.base import materials_of
 from femad.learn.experiments.lists import Experiment, as_list
 from femad.learn.experiments.parameters import as_parameters
-from femad.learn.fit import Fit, fit
-from femad.learn.infer.verdict import Grade
+from femad.learn.fit import fit
+from femad.learn.infer.verdict import Remark
 from femad.learn.optimise.training import Progress
+from femad.learn.result import Fit
 from femad.models.law import AbstractLaw
 from femad.models.laws.classical import MooneyRivlin
 from femad.models.laws.fibres import in_mirror_pairs
@@ -131,9 +132,9 @@ class Study:
         return replace(self, laws=_laws_of(spec), _spec=spec)
 
     @property
-    def _doubts(self) -> list[tuple[Grade, str]]:
+    def _doubts(self) -> list[Remark]:
         return [
-            ("doubtful", f'"{name}": {text}')
+            Remark("doubtful", f'"{name}": {text}')
             for name, notes in self.notes.items()
             for text in notes.doubts
         ]

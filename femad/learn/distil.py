@@ -4,16 +4,13 @@ import numpy as np
 
 from femad.learn.experiments.curve import Curve
 from femad.learn.experiments.parameters import Parameters
-from femad.learn.fit import Fit, fit
+from femad.learn.fit import fit
 from femad.learn.infer.discovery import Discovery
 from femad.learn.pure.space import Space
+from femad.learn.result import Fit
 from femad.models.coverage import TESTS, Range
 from femad.models.homogeneous import nominal_stress
 from femad.models.law import ONLY_MATERIAL, AbstractLaw
-
-_STRETCHED = 1.001  # less is round-off in a test that training never reached
-_POINTS = 33  # of each curve, several times as many as a student has weights to a test
-_TRACE = 0.01  # of a term's first weight: too little to show, and enough to grow again
 
 
 def distil(
@@ -39,20 +36,29 @@ def distil(
     curves = []
     for mode in TESTS:
         largest = stretch if isinstance(stretch, int | float) else stretch[mode]
-        if largest > _STRETCHED:
-            stretches = np.linspace(1.0, largest, _POINTS)
+        # A test that training never reached has a largest stretch of one, up to round-off.
+        if largest > 1.001:
+            # A curve has several times as many points as a student has weights for one test.
+            stretches = np.linspace(1.0, largest, 33)
             curves.append(Curve(mode, mode, stretches, nominal_stress(teacher, mode, stretches)))
     return fit(student, curves, discover=discover, uncertainty=False)
 
 
-def pretrained(network: AbstractLaw, teacher: AbstractLaw, stretch: float) -> AbstractLaw:
-    """A network that imitates `teacher`, with every one of its terms still alive."""
+def pretrained(
+    network: AbstractLaw, teacher: AbstractLaw, stretch: float, share: float = 0.01
+) -> AbstractLaw:
+    """A network that imitates `teacher`, with every one of its terms still alive.
+
+    Each term keeps at least this `share` of its first weight, which is too little to show and
+    enough to grow again.
+    """
     space = Space(Parameters(network))
     taught = space.flatten(distil(teacher, network, stretch, discover=None).parameters)
-    trace = _TRACE * space.scaled(space.start, float(teacher.shear_modulus / network.shear_modulus))
+    trace = share * space.scaled(space.start, float(teacher.shear_modulus / network.shear_modulus))
     faint = space.is_modulus & (np.abs(taught) < np.abs(trace))
     values = np.where(faint, trace, taught)
-    for slot in space.slots:  # a faint term keeps its first, gentle shape
+    # A faint term keeps its first, gentle shape.
+    for slot in space.slots:
         if faint[slot.weight]:
             values[list(slot.shapes)] = space.start[list(slot.shapes)]
     return space.law(ONLY_MATERIAL, values)

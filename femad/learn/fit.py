@@ -1,176 +1,61 @@
-"""`fit`: from experiments to laws."""
+"""`fit`: from experiments to laws.
 
-import math
+A fit poses its problem, seeks a start, minimises the loss, selects the terms, and estimates the
+errors. Its result judges itself, in `Fit.verdict`.
+"""
+
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
-from functools import cached_property
-from os import PathLike
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
 
-from femad._errors import InputError, SolveError, suggest
+from femad._errors import InputError, SolveError
 from femad._threads import ThreadPool
 from femad.learn.checks import check_trainable
 from femad.learn.errors.repeats import Repeats
 from femad.learn.experiments.base import materials_of
-from femad.learn.experiments.lists import Experiment, checked, specimens_in
-from femad.learn.experiments.parameters import AbstractExtra, Parameters
+from femad.learn.experiments.lists import (
+    Experiment,
+    checked,
+    extras_of_tests,
+    with_maps_applied,
+    with_maps_restored,
+)
+from femad.learn.experiments.parameters import Parameters, like_model
 from femad.learn.infer.bounds import limit_runaways, on_bounds
-from femad.learn.infer.discovery import Candidate, Discovery
+from femad.learn.infer.calibration import calibrate, repeats_of
+from femad.learn.infer.covariance import estimate_uncertainty
+from femad.learn.infer.discovery import Discovery, cleared
 from femad.learn.infer.discretisation import mesh_errors
 from femad.learn.infer.maps import Map
 from femad.learn.infer.phases import with_maps
-from femad.learn.infer.uncertainty import Uncertainty, estimate
-from femad.learn.infer.verdict import Remark, Verdict, judge
+from femad.learn.infer.selection import Selection, select_terms
+from femad.learn.infer.verdict import Remark
 from femad.learn.infer.weights import by_noise
 from femad.learn.optimise.descent import Optax
-from femad.learn.optimise.levenberg import LevenbergMarquardt
-from femad.learn.optimise.optimiser import AbstractOptimiser
+from femad.learn.optimise.levenberg import LevenbergMarquardt, for_refits
+from femad.learn.optimise.optimiser import AbstractOptimiser, before_pruning
 from femad.learn.optimise.start import starting_guess
-from femad.learn.optimise.training import Progress, Training
+from femad.learn.optimise.training import Log, Progress, Trained, minimise, with_new_knees
 from femad.learn.problem.problem import Problem
-from femad.learn.pure.loss import Loss, Losses
-from femad.learn.pure.space import Bounds, Space
-from femad.learn.simulation.door import sharing_cores
-from femad.learn.simulation.predict import (
-    Prediction,
-    predictions,
-    trained_ranges,
-    with_maps_applied,
-)
-from femad.learn.solvers.forward import AbstractForwardSolver, FiniteElements
-from femad.models.coverage import Range
-from femad.models.files import Stored, write_model
-from femad.models.law import AbstractLaw, Model
+from femad.learn.pure.loss import Loss
+from femad.learn.pure.space import Bounds, Space, as_names
+from femad.learn.result import Fit, Method
+from femad.learn.simulation.door import sharing_cores, warm_up
+from femad.learn.simulation.predict import Prediction, predictions, trained_ranges
+from femad.learn.solvers.finite_elements import FiniteElements
+from femad.learn.solvers.interface import AbstractForwardSolver
+from femad.models.law import Model
 from femad.models.laws.fibres import unfolded
-from femad.models.parameters import stiffer
-from femad.models.traits import is_isotropic
 
 if TYPE_CHECKING:
     import optax
 
 Optimiser: TypeAlias = "AbstractOptimiser | optax.GradientTransformation"
 
-
-class Method(NamedTuple):
-    """How a fit was made."""
-
-    stages: Sequence[AbstractOptimiser]
-    loss: Loss
-    discover: Discovery | None
-    held: dict[str, list[str]]  # by material, the parameters that were not trained
-
-
-@dataclass(frozen=True)
-class Fit:
-    """The outcome of training.
-
-    Attributes:
-        model: The trained law, or dict of laws, in the form in which it was given.
-        laws: The same, always by material name.
-        converged: Whether the last optimiser met its tolerance.
-        history: Each term of the loss, at the start and after every iteration.
-        predictions: Of every experiment, by name.
-        trained_range: By material, the largest covered stretch in each standard test, and along
-            each fibre, and the factors by which the volume grew and shrank.
-        candidates: The error against the number of terms.
-        uncertainty: Intervals and bands, unless they were switched off.
-        maps: By specimen name, the stiffness or the phases that were learned.
-        extras: By experiment name, its trained extras. A map is one of them, and so is the
-            `Factor` of a repeat, by which it is stiffer than the typical specimen.
-    """
-
-    model: Model
-    laws: dict[str, AbstractLaw]
-    converged: bool
-    history: list[Losses]
-    predictions: dict[str, Prediction]
-    trained_range: dict[str, Range]
-    candidates: list[Candidate]
-    uncertainty: Uncertainty | None
-    maps: dict[str, Map] = field(default_factory=dict)
-    extras: dict[str, tuple[AbstractExtra, ...]] = field(default_factory=dict)
-    _remarks: Sequence[Remark] = ()
-    _repeats: Repeats = field(default_factory=lambda: Repeats({}, {}, {}))
-    _by_noise: Loss = field(default_factory=Loss)
-    _method: Method | None = None
-
-    @cached_property
-    def verdict(self) -> Verdict:
-        """Whether the laws are good, doubtful or poor, and why."""
-        outcome = self.laws, self.predictions, self.trained_range, self.converged
-        return judge(*outcome, self._remarks, self._repeats.scatter)
-
-    @property
-    def scatter(self) -> dict[str, float]:
-        """By material, the standard deviation of the log of a specimen's stiffness.
-
-        It is there for the materials whose repeats differ by more than their noise.
-        """
-        return {
-            name: scatter.deviation
-            for name, scatter in self._repeats.scatter.items()
-            if scatter.is_clear
-        }
-
-    def own_model(self, experiment: str) -> Model:
-        """The model of one experiment. For a repeat, that is the typical one times its factor."""
-        if experiment not in self.predictions:
-            raise InputError(
-                f'There is no experiment "{experiment}". {suggest(experiment, self.predictions)}'
-            )
-        extras = self.extras.get(experiment, ())
-        factor = math.prod(float(extra.value) for extra in extras if extra.name == "factor")
-        laws = {name: stiffer(law, factor) for name, law in self.laws.items()}
-        return laws if isinstance(self.model, Mapping) else next(iter(laws.values()))
-
-    def log_density(self, model: Model | Parameters) -> Float[Array, ""]:
-        """The log of the posterior density of other laws, up to a constant, for a sampler.
-
-        It is minus the loss that weighs each value by its estimated error, with any priors.
-
-        Args:
-            model: Like `model`, or `Parameters` if the extras are to change too.
-        """
-        given = model if isinstance(model, Parameters) else Parameters(model, self.extras)
-        # The experiments have their maps already.
-        extras = {name: [e for e in group if not e.is_map] for name, group in given.extras.items()}
-        experiments = [prediction.experiment for prediction in self.predictions.values()]
-        return -self._by_noise(Parameters(given.model, extras), experiments)
-
-    @property
-    def parameters(self) -> Parameters:
-        """The model with its extras, for `Loss`, `predict` or a further `fit`."""
-        return Parameters(self.model, self.extras)
-
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write a model file, with the trained range and all that the bands need."""
-        write_model(path, self._stored)
-
-    @property
-    def _stored(self) -> Stored:
-        """Its origin has what a table or an export must say beside the laws."""
-        origin: dict[str, Any] = {"verdict": self.verdict.grade}
-        origin["fixed"] = self._method.held if self._method else {}
-        for specimen in specimens_in([each.experiment for each in self.predictions.values()]):
-            for name in materials_of(specimen, self.laws) if specimen.trains else ():
-                turns = specimen.mesh.frames is not None and not is_isotropic(self.laws[name])
-                for key in ["stiffness_map"] * specimen.has_map + ["local_axes"] * turns:
-                    origin[key] = sorted({*origin.get(key, ()), name})
-        spreads = dict(self.uncertainty._spreads) if self.uncertainty else {}
-        return Stored(self.laws, self.trained_range, origin, spreads)
-
-    @property
-    def iterations(self) -> int:
-        return len(self.history) - 1
-
-    @property
-    def loss(self) -> float:
-        return sum(self.history[-1].values())
+_DEFAULT_SOLVER = FiniteElements()
 
 
 def fit(
@@ -186,7 +71,7 @@ def fit(
     bounds: Bounds | None = None,
     rescale: bool = True,
     repeats: bool = True,
-    solver: AbstractForwardSolver = FiniteElements(),
+    solver: AbstractForwardSolver = _DEFAULT_SOLVER,
     callback: Callable[[Progress], None] | None = None,
     resume: Mapping[str, np.ndarray] | None = None,
 ) -> Fit:
@@ -205,103 +90,176 @@ def fit(
             parameter keeps its sign.
         rescale: Whether the laws are first scaled to the measured force, and kept from overflow.
         repeats: Whether repeats of a test get a factor each, if they differ by more than noise.
-        solver: What solves the specimens.
+        solver: What solves the specimens. By default it is the loss's solver, if that has one.
         callback: Called with the `Progress` after each iteration.
         resume: A `Progress.checkpoint` of the same fit, to carry on from.
 
     Returns:
         The trained laws, with their predictions and uncertainty.
     """
-    given, experiments = checked(model, experiments)
-    extras = {
-        name: [e for e in group if not e.is_estimated] for name, group in given.extras.items()
-    }
-    for experiment in specimens_in(experiments):
-        named = [extra.name for extra in extras.get(experiment.name, ())]
-        if experiment.trains and (
-            more := [extra for extra in experiment._unknowns if extra.name not in named]
-        ):
-            extras[experiment.name] = [*extras.get(experiment.name, ()), *more]
-    given, stages = Parameters(given.model, extras), _stages(optimiser, loss)
-    check_trainable(
-        Space(with_maps_applied(given, experiments)[0], frozen, fixed), experiments, loss
-    )
-    mapped, maps = with_maps(given, experiments, frozen, solver)
-    start, experiments = with_maps_applied(mapped, experiments)
-    present = {
-        name for test in experiments if test.trains for name in materials_of(test, start.laws)
-    }
-    frozen = {*frozen, *start.laws.keys() - present}  # a map may find that a material is absent
-    fixed = [fixed] if isinstance(fixed, str) else list(fixed)
-    for experiment in (test for test in experiments if not test.trains):
-        fixed += [
-            f"{experiment.name}.{extra.name}" for extra in start.extras.get(experiment.name, ())
-        ]
-    space = Space(start, frozen, fixed, bounds)
-    problem = Problem.of(loss, space, experiments, solver)
-    remarks, candidates, rivals, bands = [], [], [], None
+    if solver is _DEFAULT_SOLVER and loss.solver is not None:
+        solver = loss.solver
+    stages = _stages(optimiser, loss)
+    posed = _pose(model, experiments, loss, solver, frozen, fixed, bounds)
+    problem = posed.problem
+    # A law with terms to remove is first trained to a loose tolerance, as it will be refitted.
+    selects_terms = discover is not None and bool(problem.space.slots)
+    final = stages[-1]
+    loose = before_pruning(final) if selects_terms and problem.simulations else final
+    remarks: list[Remark] = []
 
-    with sharing_cores(problem.all_simulations), ThreadPool(1) as aside:
-        for run in problem.simulations[:1]:
-            with suppress(Exception):  # it comes again where it matters, with its place
-                run.compile_kernels(space.laws(space.start))
-        rehearse = isinstance(stages[0], LevenbergMarquardt)
-        training = Training(problem, starting_guess(problem, rescale, rehearse), callback)
-        prunes, last = discover is not None and bool(space.slots), stages[-1]
-        first = last._before_pruning() if prunes and problem.simulations else last
-        training.run([*stages[:-1], first], resume)
+    with sharing_cores(problem.all_simulations), ThreadPool(1) as background:
+        if problem.simulations:
+            warm_up(problem.simulations[0], problem.space.laws(problem.space.start))
+        start = starting_guess(problem, rescale)
+        log = Log(start, callback)
+        trained = minimise(problem, start, [*stages[:-1], loose], log, resume)
         with _optional("The errors were not estimated", remarks):
-            training.calibrate(first, repeats)
+            trained = calibrate(trained, loose, problem.free, log, repeats)
+
         # A mesh's error hardly depends on which terms stay, and their search leaves a core idle.
-        errors = aside.submit(mesh_errors, training.problem, training.best) if uncertainty else None
-        if discover is not None and prunes:
+        pending_mesh_errors = (
+            background.submit(mesh_errors, trained.problem, trained.best) if uncertainty else None
+        )
+        selection = Selection.of_all_terms(trained)
+        if discover is not None and selects_terms:
             with _optional("No terms were removed", remarks):
-                unpruned = np.sqrt(training.best.loss / training.problem.size)
-                candidates, rivals = training.prune(discover)
-                if discover.solver is not None:
-                    error = np.sqrt(training.best.loss / training.problem.size)
-                    text = (
-                        f"With terms that {discover.solver} has built in, the error is {error:.2%}"
-                    )
-                    remarks.append(Remark("good", f"{text}. With all terms it is {unpruned:.2%}."))
-                training.calibrate(LevenbergMarquardt(), repeats)
-        if (
-            first is not last
-            and training.converged
-            and not any(candidate.chosen for candidate in candidates)
-        ):
-            training.polish(last)
-        training.best, runaways = limit_runaways(training.problem, training.best)
-        best, problem = training.finish(), training.problem
-        trained = jax.tree.map(_on_device, problem.space.parameters(best.values))
-        laws = {name: unfolded(trained.laws[name]) for name in start.laws}
-        solved = {run.specimen.name: path for run, path in zip(problem.simulations, best.states)}
-        predicted = predictions(trained, experiments, problem.all_simulations, solved)
-        ranges = {k: v for k, v in trained_ranges(predicted).items() if k not in frozen}
-        with _optional("The bounds were not checked", remarks):
-            remarks += runaways + on_bounds(problem, best)
-        spread = training.repeats() if repeats else Repeats({}, {}, {})
-        if errors:
+                selection = select_terms(trained, discover, for_refits(final), log)
+                remarks += selection.remarks
+                trained = selection.trained
+                trained = calibrate(trained, for_refits(final), selection.free, log, repeats)
+        # The loose tolerance counted on a refit of the chosen terms. Without one, training goes on.
+        if loose is not final and trained.converged and not selection.has_chosen:
+            trained = log.refine(trained.problem, final, trained.best)
+        trained = _finish(trained, log, remarks)
+
+        parameters = _on_device(trained.problem.space.parameters(trained.best.values))
+        predicted = _predict(trained, parameters, posed.experiments)
+        ranges = {k: v for k, v in trained_ranges(predicted).items() if k in problem.space.trained}
+        scatter = repeats_of(trained) if repeats else Repeats({}, {}, {})
+        bands = None
+        if pending_mesh_errors is not None:
             with _optional("There are no intervals", remarks):
-                learned = [
-                    name for name, learned_map in maps.items() if learned_map.phases is not None
-                ]
-                bands = estimate(
-                    problem, best, predicted, ranges, rivals, errors.result(), spread, learned
+                bands, doubts = estimate_uncertainty(
+                    trained,
+                    predicted,
+                    ranges,
+                    rivals=selection.rivals,
+                    mesh_errors=pending_mesh_errors.result(),
+                    repeats=scatter,
+                    maps=posed.maps,
                 )
-                remarks += bands._remarks
-    extras = {name: tuple(e for e in group if e.is_map) for name, group in mapped.extras.items()}
-    extras |= {name: (*extras.get(name, ()), *group) for name, group in trained.extras.items()}
-    final = laws if isinstance(given.model, Mapping) else next(iter(laws.values()))
-    outcome = training.converged, training.history, predicted, ranges, candidates, bands
-    held = {
-        name: [
-            key for (owner, key), free in zip(space.names, space.free) if owner == name and not free
-        ]
-        for name in laws
+                remarks += doubts
+
+    laws = {name: unfolded(parameters.laws[name]) for name in problem.space.templates}
+    extras = with_maps_restored(parameters, posed.parameters).extras
+    return Fit(
+        model=like_model(posed.parameters.model, laws),
+        laws=laws,
+        converged=trained.converged,
+        history=log.history,
+        predictions=predicted,
+        trained_range=ranges,
+        candidates=selection.candidates,
+        uncertainty=bands,
+        maps=posed.maps,
+        extras={name: tuple(group) for name, group in extras.items()},
+        _remarks=remarks,
+        _repeats=scatter,
+        _by_noise=by_noise(trained.problem, trained.best),
+        _method=Method(stages=stages, loss=loss, discover=discover, held=_held(problem.space)),
+    )
+
+
+class _Posed(NamedTuple):
+    """A user's arguments, made ready for training.
+
+    Attributes:
+        problem: What is minimised.
+        parameters: The starting parameters in the user's form, with the learned maps as extras.
+        experiments: All of them, with those maps in their meshes.
+        maps: By specimen name, what was learned of each map.
+    """
+
+    problem: Problem
+    parameters: Parameters
+    experiments: list[Experiment]
+    maps: dict[str, Map]
+
+
+def _pose(
+    model: Model | Parameters,
+    experiments: Experiment | Sequence[Experiment],
+    loss: Loss,
+    solver: AbstractForwardSolver,
+    frozen: Collection[str],
+    fixed: Collection[str],
+    bounds: Bounds | None,
+) -> _Posed:
+    """Check the arguments, and learn any maps, which are held while the laws are trained."""
+    given, experiments = checked(model, experiments)
+    given = _with_unknown_extras(given, experiments)
+    without_maps, _ = with_maps_applied(given, experiments)
+    check_trainable(Space(without_maps, frozen, fixed), experiments, loss)
+    mapped, maps = with_maps(given, experiments, as_names(frozen), solver)
+    start, experiments = with_maps_applied(mapped, experiments)
+    # A map may find that a material is absent.
+    present = {name for e in experiments if e.trains for name in materials_of(e, start.laws)}
+    problem = Problem(
+        start,
+        experiments,
+        loss,
+        solver,
+        frozen={*as_names(frozen), *(start.laws.keys() - present)},
+        fixed=[*as_names(fixed), *extras_of_tests(start, experiments)],
+        bounds=bounds,
+    )
+    parameters = Parameters(like_model(given.model, mapped.laws), mapped.extras)
+    return _Posed(problem=problem, parameters=parameters, experiments=experiments, maps=maps)
+
+
+def _with_unknown_extras(given: Parameters, experiments: Sequence[Experiment]) -> Parameters:
+    """Each training experiment gets the extras that it asks for. Those of an earlier fit's own
+    making are dropped, because this fit estimates them afresh."""
+    extras = {
+        name: [extra for extra in group if not extra.is_estimated]
+        for name, group in given.extras.items()
     }
-    beside = remarks, spread, by_noise(problem, best), Method(stages, loss, discover, held)
-    return Fit(final, laws, *outcome, maps, extras, *beside)
+    for experiment in experiments:
+        named = [extra.name for extra in extras.get(experiment.name, ())]
+        for extra in experiment.unknown_extras:
+            if experiment.trains and extra.name not in named:
+                extras.setdefault(experiment.name, []).append(extra)
+    return Parameters(given.model, extras)
+
+
+def _finish(trained: Trained, log: Log, remarks: list[Remark]) -> Trained:
+    """The final parameters, whose losses end the history. Any on a bound get a remark."""
+    best, runaways = limit_runaways(trained.problem, trained.best)
+    problem, best, converged = with_new_knees(trained._replace(best=best))
+    log.history[-1] = best.losses
+    best = best._replace(values=cleared(problem.space, best.values))
+    remarks += runaways
+    with _optional("The bounds were not checked", remarks):
+        remarks += on_bounds(problem, best)
+    return Trained(problem=problem, best=best, converged=converged)
+
+
+def _predict(
+    trained: Trained, parameters: Parameters, experiments: Sequence[Experiment]
+) -> dict[str, Prediction]:
+    """The training specimens are solved already."""
+    problem = trained.problem
+    solved = {each.name: states for each, states in zip(problem.simulations, trained.best.states)}
+    return predictions(parameters, experiments, problem.all_simulations, solved)
+
+
+def _held(space: Space) -> dict[str, list[str]]:
+    """By material, the parameters that were not trained."""
+    return {
+        material: [name for (_, name), free in zip(space.names[span], space.free[span]) if not free]
+        for material, span in space.slices.items()
+    }
 
 
 @contextmanager
@@ -313,24 +271,28 @@ def _optional(consequence: str, remarks: list[Remark]) -> Iterator[None]:
         remarks.append(Remark("doubtful", f"{consequence}, because a calculation failed: {error}"))
 
 
-def _on_device(leaf: object) -> object:
-    return jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf
+def _on_device(parameters: Parameters) -> Parameters:
+    return jax.tree.map(
+        lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf, parameters
+    )
 
 
 def _stages(optimiser: Any, loss: Loss) -> list[AbstractOptimiser]:
-    def stage(given: Any) -> AbstractOptimiser:
-        if isinstance(given, AbstractOptimiser):
-            return given
-        import optax
-
-        if not isinstance(given, optax.GradientTransformation):
-            raise refusal
-        return Optax(given)
-
-    refusal = InputError("optimiser must be one of femad's, an optax one, or a list of those.")
-    # An optax optimiser is a named tuple.
-    is_one = hasattr(optimiser, "init") or not isinstance(optimiser, Iterable)
-    if not (stages := list(map(stage, [optimiser] if is_one else optimiser))):
-        raise refusal
+    """The optimisers to run in turn."""
+    # An optax optimiser is a named tuple, and so can be iterated too.
+    is_list = isinstance(optimiser, Iterable) and not hasattr(optimiser, "init")
+    stages = [_as_optimiser(each) for each in (optimiser if is_list else [optimiser])]
+    if not stages:
+        raise InputError("optimiser is an empty list. Give one, such as femad.LBFGS().")
     # A robust loss learns what is typical from the residuals, so it needs a second round.
-    return stages + stages[-1:] * loss.robust
+    return [*stages, stages[-1]] if loss.robust else stages
+
+
+def _as_optimiser(given: Any) -> AbstractOptimiser:
+    if isinstance(given, AbstractOptimiser):
+        return given
+    import optax
+
+    if not isinstance(given, optax.GradientTransformation):
+        raise InputError("optimiser must be one of femad's, an optax one, or a list of those.")
+    return Optax(given)

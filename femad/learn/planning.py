@@ -1,33 +1,31 @@
 """What an experiment that has not been run would show, and how far it would narrow the laws."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from femad._arrays import replaced
 from femad._errors import InputError, SolveError, suggest
-from femad.fem.step import State
+from femad.learn.errors.model import MESH_ERROR
 from femad.learn.errors.series import Z95
 from femad.learn.experiments.base import materials_of
 from femad.learn.experiments.curve import Curve
 from femad.learn.experiments.lists import Experiment, as_list
 from femad.learn.experiments.specimen import Specimen
-from femad.learn.fit import Fit
 from femad.learn.homogeneous.tables import StressTable
 from femad.learn.infer.sandwich import narrowed
-from femad.learn.infer.uncertainty import Uncertainty
-from femad.learn.simulation.door import sharing_cores, simulations
-from femad.learn.simulation.predict import Prediction, predict
-from femad.learn.solvers.forward import FiniteElements
+from femad.learn.infer.uncertainty import Uncertainty, stored_uncertainty, with_series
+from femad.learn.result import Fit, as_stored
+from femad.learn.simulation.door import sensitivities, sharing_cores
+from femad.learn.simulation.grouping import simulations_of
+from femad.learn.simulation.predict import Prediction, predict, states_in
+from femad.learn.solvers.finite_elements import FiniteElements
 from femad.models import coverage, parameters
 from femad.models.files import Stored, read_model
-from femad.models.homogeneous import Test
+from femad.models.homogeneous import Mode, Test
 from femad.models.textbook import textbook
 from femad.models.traits import is_isotropic, needs_time
-
-_POINTS = 20  # of a standard test
-_MESH_ERROR = 0.005  # a deviation: the share by which a usual mesh gets all its loads wrong
 
 
 class Forecast(NamedTuple):
@@ -42,6 +40,20 @@ class Forecast(NamedTuple):
     name: str
     share: float
     interval: tuple[float, float]
+
+
+class _Target(NamedTuple):
+    """What a plan is to narrow.
+
+    Attributes:
+        root: Rows whose norm is the target's standard deviation.
+        centre: Its value.
+        convert: It takes such a value to the unit of the parameter table.
+    """
+
+    root: Float[np.ndarray, "rows columns"]
+    centre: float
+    convert: Callable
 
 
 def plan(
@@ -65,116 +77,136 @@ def plan(
     Returns:
         A forecast for each, the most helpful first.
     """
-    stored = fit._stored if isinstance(fit, Fit) else read_model(fit)
-    if (bands := Uncertainty._of(stored)) is None:
+    stored = as_stored(fit) if isinstance(fit, Fit) else read_model(fit)
+    if not stored.spreads:
         raise InputError("A plan needs the fit's uncertainty. Fit again, and leave that on.")
     experiments = _standard_tests(stored) if candidates is None else as_list(candidates)
-    target, centre, convert = _law(stored) if parameter is None else _parameter(stored, parameter)
-    forecasts, now = [], np.linalg.norm(target)
+    target = _whole_law(stored) if parameter is None else _parameter(stored, parameter)
+    deviation_now = np.linalg.norm(target.root)
+    # A last column stands for the error of a candidate's mesh, on which the target doesn't depend.
+    root = np.pad(target.root, ((0, 0), (0, 1)))
+    forecasts = []
     for name, prediction in predict(stored.laws, experiments).items():
         if prediction.failure is not None:
             raise SolveError(f"{prediction.failure} Load that candidate less.")
         share = noise[name] if isinstance(noise, Mapping) else noise
-        whitened = _whitened(prediction, slopes_of(bands, prediction), share)
-        then = np.linalg.norm(narrowed(np.pad(target, ((0, 0), (0, 1))), whitened))
-        low, high = sorted(float(convert(centre + side * Z95 * then)) for side in (-1, 1))
-        forecasts.append(Forecast(name, float(then / now), (low, high)))
+        whitened = _whitened(prediction, _slopes_of(stored, prediction), share)
+        deviation = np.linalg.norm(narrowed(root, whitened))
+        ends = [target.convert(target.centre + side * Z95 * deviation) for side in (-1, 1)]
+        interval = float(min(ends)), float(max(ends))
+        forecasts.append(Forecast(name, share=float(deviation / deviation_now), interval=interval))
     return sorted(forecasts, key=lambda forecast: forecast.share)
 
 
-def slopes_of(bands: Uncertainty, prediction: Prediction) -> list[np.ndarray]:
+def bands_for(stored: Stored, predictions: Mapping[str, Prediction]) -> Uncertainty | None:
+    """A model file's uncertainty, with the bands of what these specimens measure at each step."""
+    bands = stored_uncertainty(stored)
+    if bands is None:
+        return None
+    series = []
+    for name, prediction in predictions.items():
+        if not isinstance(prediction.experiment, Specimen) or prediction.failure is not None:
+            continue
+        slopes = _slopes_of(stored, prediction)
+        for index, measurement in enumerate(prediction.experiment.measurements):
+            centre = prediction.values[index]
+            if centre.ndim == 1:
+                half_width = Z95 * np.linalg.norm(slopes[index], axis=1)
+                series.append((name, measurement, (centre - half_width, centre + half_width)))
+    return with_series(bands, series)
+
+
+def _slopes_of(stored: Stored, prediction: Prediction) -> list[np.ndarray]:
     """How each predicted value moves with each column of the covariance's root, which come last."""
-    laws, roots, experiment = bands._laws, bands._roots, prediction.experiment
-    count = next(iter(roots.values())).shape[1]
-    roots = {
-        k: roots.get(k, np.zeros((len(parameters.flatten(law)), count))) for k, law in laws.items()
-    }
+    laws = stored.laws
+    experiment = prediction.experiment
+    columns = next(iter(stored.spreads.values())).root.shape[1]
+    roots = {name: np.zeros((len(parameters.flatten(law)), columns)) for name, law in laws.items()}
+    roots |= {name: spread.root for name, spread in stored.spreads.items()}
     if isinstance(experiment, Curve):
         (name,) = materials_of(experiment, laws)
         rows = StressTable.of(laws[name], [experiment])(parameters.flatten(laws[name]))
         return [(slopes @ roots[name]).reshape(*values.shape, -1) for values, slopes in rows]
-    (run,) = simulations([experiment], laws, FiniteElements())
-    path = {
-        i: run.resized(State(*fields), True)
-        for i, fields in enumerate(zip(*prediction.state or ()))
-    }
-    tangents = {name: parameters.as_tangents(law, roots[name].T) for name, law in laws.items()}
-    with sharing_cores([run]):
-        steps = list(run.slopes(laws, range(experiment.steps), path, tangents))
-    return [np.moveaxis(np.stack(rows), 1, -1) for rows in zip(*steps)]
-
-
-def with_series(bands: Uncertainty, predictions: Mapping[str, Prediction]) -> Uncertainty:
-    """With the bands of these specimens' forces, and of all else that has a value a step."""
-    forces, series = {}, {}
-    for name, prediction in predictions.items():
-        if isinstance(prediction.experiment, Specimen) and prediction.failure is None:
-            rows = zip(
-                prediction.experiment.measurements, prediction.values, slopes_of(bands, prediction)
-            )
-            for seen, values, slopes in (row for row in rows if row[1].ndim == 1):
-                half = Z95 * np.linalg.norm(slopes, axis=1)
-                series[seen.label] = values - half, values + half
-                if seen.is_load:
-                    forces[seen.label if name in forces else name] = series[seen.label]
-    return replaced(bands, forces=forces, _series=series)
+    simulations = simulations_of([experiment], laws, FiniteElements())
+    directions = {name: parameters.as_tangents(law, roots[name].T) for name, law in laws.items()}
+    with sharing_cores(simulations):
+        (by_step,) = sensitivities(
+            simulations,
+            laws,
+            [states_in(prediction)],
+            directions,
+            lambda owner, step, slopes: [{"slopes": each} for each in slopes],
+        )
+    by_observation = ([record["slopes"] for record in records] for records in zip(*by_step))
+    return [np.moveaxis(np.stack(slopes), 1, -1) for slopes in by_observation]
 
 
 def _whitened(prediction: Prediction, slopes: Sequence[np.ndarray], noise: float) -> np.ndarray:
-    """In units of the noise. A last column stands for the mesh's error."""
+    """The slopes in units of the noise, with a last column for the mesh's error."""
+    experiment = prediction.experiment
     rows = []
-    for seen, values, slope in zip(prediction.experiment.measurements, prediction.values, slopes):
-        by_mesh = _MESH_ERROR * prediction.experiment.needs_solve * seen.is_load * values.ravel()
-        deviation = seen.noise or noise * np.abs(values - seen.rest).max()
-        rows.append(np.c_[slope.reshape(values.size, -1), by_mesh] / (deviation or np.inf))
+    for measurement, values, slope in zip(experiment.measurements, prediction.values, slopes):
+        # A usual mesh gets all its loads wrong alike. `MESH_ERROR` is two standard deviations.
+        is_by_mesh = experiment.needs_solve and measurement.is_load
+        of_mesh = (MESH_ERROR / 2 if is_by_mesh else 0.0) * values.ravel()
+        deviation = measurement.noise or noise * np.abs(values - measurement.rest).max()
+        rows.append(np.c_[slope.reshape(values.size, -1), of_mesh] / (deviation or np.inf))
     return np.asarray(np.linalg.qr(np.concatenate(rows), mode="r"))
 
 
-def _standard_tests(stored: Stored) -> list[Experiment]:
+def _standard_tests(stored: Stored, points: int = 20) -> list[Experiment]:
+    """For each trained material, the usual tests, as far as its training data strained it."""
     tests: list[Experiment] = []
-    for name in stored.spreads:
-        law, ends = stored.laws[name], coverage.at_largest_strain(stored.ranges[name])
-        paths: list[tuple[str, Any, float, float]] = [
-            (mode, mode, 1.0, end) for mode, end in ends.items()
+    for material in stored.spreads:
+        law = stored.laws[material]
+        ends = coverage.at_largest_strain(stored.ranges[material])
+        shear = ends["pure-shear"] - 1 / ends["pure-shear"]
+        paths: list[tuple[str, Mode, float, float]] = [
+            *((mode, mode, 1.0, end) for mode, end in ends.items()),
+            ("compression", "uniaxial", 1.0, max(ends["equibiaxial"] ** -2, 0.4)),
+            ("simple-shear", "simple-shear", 0.0, shear),
         ]
-        paths.append(("compression", "uniaxial", 1.0, max(ends["equibiaxial"] ** -2, 0.4)))
-        paths.append(
-            ("simple-shear", "simple-shear", 0.0, ends["pure-shear"] - 1 / ends["pure-shear"])
-        )
-        time = np.arange(1.0, _POINTS + 1) if needs_time(law) else None
-        for words, mode, start, end in paths:
-            for axes in ("xy",) if is_isotropic(law) else ("xy", "yx"):
-                title = f"{name}: " * (len(stored.spreads) > 1) + words
-                title += f" along {axes[0]}" * (not is_isotropic(law)) + f" to {end:.3g}"
-                stretches = np.linspace(start, end, _POINTS + 1)[1:]
+        time = np.arange(1.0, points + 1) if needs_time(law) else None
+        owner = f"{material}: " if len(stored.spreads) > 1 else ""
+        directions = {"xy": ""} if is_isotropic(law) else {"xy": " along x", "yx": " along y"}
+        for title, mode, start, end in paths:
+            stretches = np.linspace(start, end, points + 1)[1:]
+            for axes, along in directions.items():
+                name = f"{owner}{title}{along} to {end:.3g}"
                 tests.append(
-                    Curve(title, mode, stretches, None, material=name, axes=axes, time=time)
+                    Curve(name, mode, stretches, None, material=material, axes=axes, time=time)
                 )
     return tests
 
 
-def _law(stored: Stored) -> tuple[np.ndarray, float, Any]:
-    """Rows whose norm is the root mean square of the stresses' relative deviation."""
+def _whole_law(stored: Stored) -> _Target:
+    """The root mean square of the stresses' relative deviation, in the standard tests."""
     rows = []
-    for name, spread in stored.spreads.items():
-        law, ends = stored.laws[name], coverage.at_largest_strain(stored.ranges[name])
+    for material, spread in stored.spreads.items():
+        law = stored.laws[material]
+        ends = coverage.at_largest_strain(stored.ranges[material])
         tests = [Test(mode, np.linspace(1, end, 11)[1:]) for mode, end in ends.items()]
         for stress, slopes in StressTable(law, tests)(parameters.flatten(law)):
             rows.append(np.nan_to_num(slopes @ spread.root / np.linalg.norm(stress)))
-    return np.concatenate(rows) / np.sqrt(len(rows)), 0.0, float
+    return _Target(root=np.concatenate(rows) / np.sqrt(len(rows)), centre=0.0, convert=float)
 
 
-def _parameter(stored: Stored, key: str) -> tuple[np.ndarray, float, Any]:
-    known = {}
-    for name, spread in stored.spreads.items():
-        law = stored.laws[name]
-        rows = dict(
-            zip(parameters.layout(law).names, zip(spread.root[:, None], parameters.flatten(law)))
-        )
+def _parameter(stored: Stored, key: str) -> _Target:
+    targets = {}
+    for material, spread in stored.spreads.items():
+        law = stored.laws[material]
+        names = parameters.layout(law).names
         for parameter in textbook(law).parameters:
-            if parameter.source is not None and rows[parameter.source][0].any():
-                known[f"{name}.{parameter.name}"] = *rows[parameter.source], parameter.convert
-    matches = [entry for name, entry in known.items() if key in (name, name.rpartition(".")[2])]
+            if parameter.source is None:
+                continue
+            row = names.index(parameter.source)
+            if spread.root[row].any():
+                targets[f"{material}.{parameter.name}"] = _Target(
+                    root=spread.root[row][None],
+                    centre=parameters.flatten(law)[row],
+                    convert=parameter.convert,
+                )
+    matches = [name for name in targets if key in (name, name.rpartition(".")[2])]
     if len(matches) != 1:
-        raise InputError(f'"{key}" isn\'t one trained parameter. {suggest(key, known)}')
-    return matches[0]
+        raise InputError(f'"{key}" isn\'t one trained parameter. {suggest(key, targets)}')
+    return targets[matches[0]]

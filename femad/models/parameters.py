@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from femad._arrays import namespace
+from femad._compile import interpreted
 from femad.models.law import AbstractLaw
 
 Vector = Float[np.ndarray, " parameters"]
@@ -90,3 +91,14 @@ def as_tangents(law: AbstractLaw, directions: Float[np.ndarray, "k parameters"])
     )
     trained = jax.tree.map_with_path(lambda *item: _is_trained(law, *item), law)
     return eqx.combine(eqx.filter(unflatten(law, directions), trained), zeros)
+
+
+def modulus_slopes(law: AbstractLaw, values: Vector) -> Vector:
+    """The derivatives of the law's unit of stress by its parameters, at these values."""
+    return np.asarray(_modulus_slopes(values, law))
+
+
+@interpreted
+@jax.grad
+def _modulus_slopes(values: Any, law: AbstractLaw) -> Any:
+    return unflatten(law, values)._modulus

@@ -1,13 +1,16 @@
 """What the solver, the training and the exports may ask of a law.
 
 A law answers through private members, because a public one could clash with a field of a user's
-own law. Outside `models`, these functions are the only way to those answers.
+own law. These functions give the answers to the code outside `models`.
 """
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from femad.models.law import AbstractLaw, Scalar, Term
+from femad.models.features import Kinematics
+from femad.models.law import AbstractLaw, Reach, Scalar, Term
+from femad.models.response import Part, Past
+from femad.models.tensors import Tensor
 
 
 def is_compressible(law: AbstractLaw) -> bool:
@@ -50,3 +53,32 @@ def terms_of(law: AbstractLaw) -> list[Term]:
 def stress_scale(law: AbstractLaw) -> Scalar:
     """A positive stress that is typical of the law. A solve counts its stresses in this unit."""
     return law._modulus
+
+
+def fibre_angles(law: AbstractLaw) -> list[str]:
+    """The names of the parameters that are angles of fibres in the plane."""
+    return law._headings()
+
+
+def restarted(law: AbstractLaw, reach: Reach, steepness: float) -> AbstractLaw:
+    """A fresh start, whose activations' arguments come to `steepness` at the largest strain."""
+    return law._restarted(reach, steepness)
+
+
+def with_like_parts_merged(law: AbstractLaw) -> AbstractLaw:
+    """The law with parts that have become alike joined into one. It needs training again."""
+    return law._merged()
+
+
+def energy_parts(law: AbstractLaw, past: Past | None = None, aligned: bool = False) -> list[Part]:
+    """The parts of the energy whose derivative is the stress at the end of a step.
+
+    Without a past, the step is a first, slow loading. `aligned` says that the principal axes won't
+    turn, because they are given or because nobody differentiates the stress by `F`.
+    """
+    return law._parts(past, aligned)
+
+
+def stress_along(law: AbstractLaw, motion: Kinematics, intervals: Array, is_first: Array) -> Tensor:
+    """The first Piola-Kirchhoff stress along a known path, whose steps are the motion's points."""
+    return law._along(motion, intervals, is_first)

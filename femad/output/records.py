@@ -7,6 +7,7 @@ import numpy as np
 
 from femad.learn.experiments.curve import Curve
 from femad.learn.experiments.specimen import Specimen, labels_of
+from femad.learn.infer.uncertainty import curve_band, series_band, spreads_of
 from femad.learn.simulation.predict import Prediction
 from femad.models.law import has_history
 from femad.output.results import Results
@@ -47,7 +48,7 @@ def _of_specimen(prediction: Prediction, results: Results) -> Iterator[Record]:
         across, along = "Load step", np.arange(1.0, it.steps + 1)
         if setup and index < len(setup.travel):
             across, along = setup.across, setup.travel[index]
-        band = bands._series.get(f"{it.name}: {label}") if bands else None
+        band = series_band(bands, f"{it.name}: {label}") if bands else None
         name = f"{it.name}: {label}" if index else it.name
         if setup and len(setup.loaded) > 1 and index < len(setup.loaded):
             label = f"{seen.name} at {setup.loaded[index]}"
@@ -68,9 +69,9 @@ def _of_curve(prediction: Prediction, results: Results) -> Iterator[Record]:
         for values in (it.stretch, it.stress, prediction.values[0])
     )
     band, remembers = None, material in results.laws and has_history(results.laws[material])
-    if bands and material in bands._roots:
+    if bands and material in spreads_of(bands):
         band = np.reshape(
-            bands._of_curve(it, material, prediction.values[0]), (2, len(it.stress), -1)
+            curve_band(bands, it, material, prediction.values[0]), (2, len(it.stress), -1)
         )
     labels = "Amount of shear" if it.mode == "simple-shear" else "Stretch", "Nominal stress [MPa]"
     for index in range(len(stretch)):

@@ -13,10 +13,10 @@ from femad.lab.study import Study
 from femad.learn.experiments import surface
 from femad.learn.experiments.observations import Displacements
 from femad.learn.experiments.specimen import Specimen
-from femad.learn.fit import Fit
 from femad.learn.infer.maps import Map
 from femad.learn.infer.uncertainty import Uncertainty
 from femad.learn.infer.verdict import Verdict, judge
+from femad.learn.result import Fit, as_stored
 from femad.learn.simulation.predict import Prediction
 from femad.models.coverage import Range
 from femad.models.law import AbstractLaw
@@ -64,7 +64,7 @@ class Results:
     @classmethod
     def of(cls, fit: Fit, study: Study | None) -> "Results":
         outcome = fit.laws, fit.predictions, fit.trained_range
-        return cls(*outcome, fit, study, fit.uncertainty, fit._stored.origin)
+        return cls(*outcome, fit, study, fit.uncertainty, as_stored(fit).origin)
 
     @cached_property
     def comparisons(self) -> dict[str, Comparison]:

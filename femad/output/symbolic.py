@@ -19,7 +19,7 @@ from femad.models.laws.grey_box import GreyBoxCANN
 from femad.models.laws.history import Mullins, Relaxing
 from femad.models.laws.stretches import ExtendedTube
 from femad.models.laws.wrapper import layers
-from femad.models.traits import bulk_stiffness, fibres_of
+from femad.models.traits import bulk_stiffness, energy_parts, fibres_of
 from femad.output.tracing import Exponential, PowerTerm, Ramp, Softplus, on_symbols
 
 I1, I2, J = sympy.symbols("I1 I2 J")
@@ -98,7 +98,7 @@ class Anatomy(NamedTuple):
 
 def anatomy(law: AbstractLaw) -> Anatomy:
     *wrappers, core = layers(law)
-    if any(isinstance(part.features, features.Components) for part in law._parts(None)):
+    if any(isinstance(part.features, features.Components) for part in energy_parts(law)):
         raise InputError(
             f"{kind_of(core)} is written in F, and only a law of the invariants, the stretches "
             "and the fibres can be exported."
@@ -108,7 +108,7 @@ def anatomy(law: AbstractLaw) -> Anatomy:
         on_symbols(
             lambda x, part=part: part.energy(x, None), _symbols(part.features, directions, strains)
         )
-        for part in law._parts(None, True)
+        for part in energy_parts(law, aligned=True)
     )
     total = sympy.sympify(total).replace(sympy.log, _without_root)
     powers: dict[Any, list[tuple[float, float]]] = {ISOCHORIC[0]: [], PLAIN[0]: [], J: []}

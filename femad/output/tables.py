@@ -8,7 +8,7 @@ import numpy as np
 
 from femad._files import inert, one_line, safe_names, write_csv, write_text
 from femad.learn.experiments.curve import Curve
-from femad.learn.fit import Fit
+from femad.learn.result import Fit
 from femad.models.textbook import Parameter, latex_number, textbook
 from femad.output.records import records
 from femad.output.results import Results

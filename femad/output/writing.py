@@ -10,6 +10,7 @@ from femad._files import inert, safe_names, write_csv, write_json, write_text
 from femad._threads import ThreadPool
 from femad.lab.study import Study
 from femad.learn.experiments.specimen import Specimen
+from femad.learn.infer.uncertainty import spreads_of
 from femad.models.files import Stored, write_model
 from femad.output.folder import has_checkpoint
 from femad.output.metrics import metrics
@@ -30,7 +31,8 @@ def write_results(out: Path, results: Results, figures: str | None = None) -> di
     inputs = results.study._files if results.study else ()
     with staged(out, "fit", inputs=inputs) as scratch:
         pictures = pictures_of(results)
-        content, spreads = metrics(results), dict(results.bands._spreads) if results.bands else {}
+        content = metrics(results)
+        spreads = spreads_of(results.bands)
         spreads = {name: spread for name, spread in spreads.items() if name in results.laws}
         origin = {**_data_of(results), **results.origin} if results.fit else dict(results.origin)
         write_model(

@@ -16,7 +16,7 @@ from femad.learn.errors.algebra import Columns, Matrix, principal_axes
 from femad.learn.errors.series import LEAST_FREEDOM, Series, series_of, widening
 from femad.learn.experiments.observations import Measurement
 from femad.learn.experiments.surface import REGIONS
-from femad.learn.pure.loss import NORMAL_DEVIATION, Weighting
+from femad.learn.pure.weighting import NORMAL_DEVIATION, Weighting
 
 MESH_ERROR = 0.01
 """The share by which a usual mesh may be wrong in stiffness. A smaller error proves nothing."""

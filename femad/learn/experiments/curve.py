@@ -3,30 +3,30 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from femad._arrays import as_float64, is_traced
+from femad._arrays import as_float64, is_traced, namespace
 from femad._errors import InputError
 from femad.learn.experiments import stacking
 from femad.learn.experiments.base import (
     AbstractExperiment,
-    Laws,
     Protocol,
     Role,
     check_options,
     check_values,
     materials_of,
+    naming,
     optional_floats,
     rate_of,
 )
 from femad.learn.experiments.observations import Measurement
+from femad.learn.experiments.parameters import Parameters, adjusted, as_parameters
 from femad.models import homogeneous
 from femad.models.homogeneous import Mode, checked_stretches, checked_times
-from femad.models.law import AbstractLaw, has_history
+from femad.models.law import AbstractLaw, Model, has_history
 from femad.models.traits import needs_time
-
-_LARGEST_STRAIN_STEP = 0.03  # the scheme in time is then good to about 0.02 %
 
 
 class Curve(AbstractExperiment):
@@ -61,9 +61,10 @@ class Curve(AbstractExperiment):
     lateral: Float[np.ndarray, " points"] | None
     relative: bool = eqx.field(static=True)
     tolerance: float
-    _substeps: tuple[int, ...] = eqx.field(static=True, repr=False)  # to each point, with history
-    needs_solve, to_check = False, "the mode, the units and the kind of stress"
-    _unknowns = ()
+    # A law with history takes this many steps in time on its way to each point.
+    _substeps: tuple[int, ...] = eqx.field(static=True)
+    needs_solve = False
+    to_check = "the mode, the units and the kind of stress"
     _aligned = staticmethod(stacking.aligned_curves)
 
     def __init__(
@@ -83,51 +84,96 @@ class Curve(AbstractExperiment):
         relative: bool = False,
         tolerance: float = 0.0,
     ):
-        self.tolerance, weight = tolerance, 0.0 if stress is None else weight
-        role = "test" if stress is None else role
-        self.name, self.mode, self.role, self.material = name, mode, role, material
-        self.weight, self.noise, self.axes, self.relative = weight, noise, axes, relative
-        self.time, self.lateral = optional_floats(time), optional_floats(lateral)
-        check_options(name, role, tolerance)
-        with self._as_place():
+        self.name = name
+        self.mode = mode
+        self.role = "test" if stress is None else role
+        self.material = material
+        self.weight = 0.0 if stress is None else weight
+        self.noise = noise
+        self.axes = axes
+        self.time = optional_floats(time)
+        self.lateral = optional_floats(lateral)
+        self.relative = relative
+        self.tolerance = tolerance
+        check_options(name, self.role, tolerance)
+        # Under `jit`, the stretches stay plain arrays, even where the stress is traced.
+        with naming(self), jax.ensure_compile_time_eval():
             self.stretch = np.asarray(checked_stretches(mode, stretch, axes))
-            self.stress = (
-                np.nan * self.stretch
-                if stress is None
-                else np.asarray(as_float64(stress, "stress"))
-            )
+            if stress is None:
+                self.stress = np.nan * self.stretch
+            else:
+                self.stress = namespace(stress).asarray(as_float64(stress, "stress"))
             if self.time is not None:
                 checked_times(self.time, len(self.stretch))
-        if self.stretch.ndim != 1 + (mode == "biaxial") or self.stretch.shape != self.stress.shape:
+        self._check_shapes()
+        check_values(f'Curve "{name}"', self.stress, self.weight, noise)
+        self._substeps = _substeps_for(self.strain)
+
+    def _check_shapes(self) -> None:
+        axes = 2 if self.mode == "biaxial" else 1
+        if self.stretch.ndim != axes or self.stretch.shape != self.stress.shape:
             raise InputError(
-                f'Curve "{name}": stretch and stress must be lists of one length, but have the '
-                f"shapes {self.stretch.shape} and {self.stress.shape}."
+                f'Curve "{self.name}": stretch and stress must be lists of one length, but have '
+                f"the shapes {self.stretch.shape} and {self.stress.shape}."
             )
-        check_values(f'Curve "{name}"', self.stress, weight, noise)
-        if self.lateral is not None and (
-            self.lateral.shape != self.stretch.shape[:1] or (self.lateral <= 0).any()
-        ):
+        if self.lateral is None:
+            return
+        is_negative = not is_traced(self.lateral) and (self.lateral <= 0).any()
+        if self.lateral.shape != self.stretch.shape[:1] or is_negative:
             raise InputError(
-                f'Curve "{name}": lateral must list a positive stretch for each point.'
+                f'Curve "{self.name}": lateral must list a positive stretch for each point.'
             )
-        strain = self.strain
-        steps = np.abs(np.diff(strain.reshape(len(strain), -1), axis=0, prepend=0.0)).max(axis=1)
-        self._substeps = tuple(max(int(n), 1) for n in np.ceil(steps / _LARGEST_STRAIN_STEP))
+
+    def __repr__(self) -> str:
+        if not eqx.is_array(self.stretch):  # It is a filtered or mapped tree.
+            return eqx.tree_pformat(self)
+        if self.name == stacking.STACK_NAME and self.stretch.ndim > 1:
+            return f"Curve(a stack of {len(self.stretch)}, {self.mode})"
+        return f'Curve("{self.name}", {self.mode}, {len(self.stretch)} points, {self.role})'
+
+    def predict(self, parameters: Model | Parameters) -> tuple[Array, ...]:
+        parameters = as_parameters(parameters)
+        (material,) = materials_of(self, parameters.laws)
+        law = parameters.laws[material]
+        stress_and_lateral = homogeneous.run_test(law, self.as_test(law))
+        extras = parameters.extras.get(self.name, ())
+        return tuple(
+            adjusted(values, measurement, extras)
+            for values, measurement in zip(stress_and_lateral, self.measurements)
+        )
 
     @property
     def measurements(self) -> list[Measurement]:
-        given = self.stress, self.weight, self.noise, 1, True
-        order = self._order
-        axes = {"biaxial": tuple(self.axes), "uniaxial": (self.axes[0],)}.get(
-            self.mode, (self.axes,)
+        """The stress, and then the lateral stretch if that was measured."""
+        directions = {"biaxial": tuple(self.axes), "uniaxial": (self.axes[0],)}
+        order = self._order()
+        stress = Measurement(
+            name="stress",
+            label=f"{self.name}: stress",
+            measured=self.stress,
+            weight=self.weight,
+            noise=self.noise,
+            degree=1,
+            is_load=True,
+            relative=self.relative,
+            order=order,
+            directions=directions.get(self.mode, (self.axes,)),
         )
-        traits = {"relative": self.relative, "order": order, "directions": axes}
-        stress = Measurement("stress", f"{self.name}: stress", *given, **traits)
         if self.lateral is None:
             return [stress]
-        given = f"{self.name}: lateral stretch", self.lateral, self.weight, None
-        traits = {"rest": 1.0, "origin": 1.0, "peer": stress, "order": order, "shows_volume": True}
-        return [stress, Measurement("lateral", *given, **traits)]
+        lateral = Measurement(
+            name="lateral",
+            label=f"{self.name}: lateral stretch",
+            measured=self.lateral,
+            weight=self.weight,
+            noise=None,
+            rest=1.0,
+            origin=1.0,
+            peer=stress,
+            order=order,
+            shows_volume=True,
+        )
+        return [stress, lateral]
 
     @property
     def strain(self) -> np.ndarray:
@@ -135,8 +181,33 @@ class Curve(AbstractExperiment):
         return self.stretch if self.mode == "simple-shear" else np.log(self.stretch)
 
     @property
+    def deformations(self) -> Float[np.ndarray, "points 3 3"]:
+        """The deformation gradient at each point, for a material that keeps its volume."""
+        return homogeneous.deformations(self.mode, self.stretch, self.axes)
+
+    @property
+    def protocol(self) -> Protocol:
+        """How the test was run, by which a fit knows its repeats."""
+        strain = self.strain.reshape(len(self.stretch), -1)
+        sizes = np.linalg.norm(strain, axis=1)
+        return Protocol(
+            kind=(self.mode, self.axes),
+            direction=strain[np.argmax(sizes)],
+            rate=rate_of(sizes, self.time),
+        )
+
+    def as_test(self, law: AbstractLaw) -> homogeneous.Test:
+        """The path that `law` must follow. It has steps in time only if the law has a history."""
+        if not has_history(law):
+            return homogeneous.Test(self.mode, self.stretch, self.axes)
+        if self.time is None and needs_time(law):
+            with naming(self):
+                raise InputError("the law depends on time, but the test has none. Give its time.")
+        time = np.zeros(len(self.stretch)) if self.time is None else self.time
+        return homogeneous.Test(self.mode, self.stretch, self.axes, time, np.array(self._substeps))
+
     def _order(self) -> Any:
-        """Without a clock, the rows keep their order only if they trace a few cycles."""
+        """Without a clock, the rows are sorted by strain, unless they trace a few cycles."""
         if self.time is not None or is_traced(self):
             return slice(None)
         strain = self.strain.reshape(len(self.stretch), -1).sum(axis=1)
@@ -145,28 +216,9 @@ class Curve(AbstractExperiment):
         is_cyclic = 0 < turns < len(strain) / 8 and np.abs(steps).max() < np.ptp(strain) / 2
         return slice(None) if is_cyclic else np.argsort(strain, kind="stable")
 
-    @property
-    def protocol(self) -> Protocol:
-        strain = self.strain.reshape(len(self.stretch), -1)
-        sizes = np.linalg.norm(strain, axis=1)
-        return Protocol((self.mode, self.axes), strain[np.argmax(sizes)], rate_of(sizes, self.time))
 
-    def _test(self, law: AbstractLaw) -> homogeneous.Test:
-        if not has_history(law):
-            return homogeneous.Test(self.mode, self.stretch, self.axes)
-        if self.time is None and needs_time(law):
-            with self._as_place():
-                raise InputError("the law depends on time, but the test has none. Give its time.")
-        time = np.zeros(len(self.stretch)) if self.time is None else self.time
-        return homogeneous.Test(self.mode, self.stretch, self.axes, time, np.array(self._substeps))
-
-    as_test = _test
-
-    @property
-    def _deformations(self) -> Float[np.ndarray, "points 3 3"]:
-        return homogeneous.deformations(self.mode, self.stretch, self.axes)
-
-    def _run(self, laws: Laws) -> tuple[tuple[Array, ...], Any]:
-        law = laws[materials_of(self, laws)[0]]
-        values = homogeneous.run_test(law, self._test(law))
-        return values[: len(self.measurements)], self._deformations
+def _substeps_for(strain: np.ndarray, largest_step: float = 0.03) -> tuple[int, ...]:
+    """With no step in strain above `largest_step`, the scheme in time is good to about 0.02 %."""
+    steps = np.diff(strain.reshape(len(strain), -1), axis=0, prepend=0.0)
+    counts = np.ceil(np.abs(steps).max(axis=1) / largest_step)
+    return tuple(max(int(count), 1) for count in counts)

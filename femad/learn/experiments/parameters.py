@@ -10,23 +10,28 @@ from jaxtyping import Array, Float, ScalarLike
 
 from femad._arrays import as_float64, namespace, replaced, require_float64, with_array_leaves
 from femad._errors import InputError
-from femad.fem.boundary import BoundaryConditions
+from femad.fem.boundary import BoundaryConditions, is_loaded
 from femad.fem.mesh.mesh import Mesh
 from femad.fem.terms.contact import Contact
 from femad.learn.experiments.observations import Measurement
 from femad.models.law import AbstractLaw, Model, as_laws, positive
 
-_UNSURE_CONTACT = 10.0  # mm: deeper than any indenter goes
-
 
 class AbstractExtra(eqx.Module):
-    """Training changes `value`. It acts on the mesh, on the loads, or on what is observed."""
+    """An unknown of one experiment. It acts on the mesh, on the loads, or on what is observed.
+
+    Attributes:
+        value: What training changes.
+        is_signed: Whether the value may change its sign.
+        is_map: Whether it is a map, which is learned before the laws and then held.
+        is_estimated: Whether `fit` added it, so that a further fit starts without it.
+    """
 
     value: Float[Array, "..."]
     name: ClassVar[str]
-    _is_signed: ClassVar[bool] = True
-    is_map: ClassVar[bool] = False  # a map is learned before the laws, and then held
-    is_estimated: ClassVar[bool] = False  # `fit` added it, and a further fit starts without it
+    is_signed: ClassVar[bool] = True
+    is_map: ClassVar[bool] = False
+    is_estimated: ClassVar[bool] = False
 
     def _reshaped(self, mesh: Mesh, is_loaded: bool) -> Mesh:
         return mesh
@@ -35,11 +40,10 @@ class AbstractExtra(eqx.Module):
         return bc
 
     def _unit(self, measurements: Sequence[Measurement]) -> float:
-        """A change that would matter greatly: its prior deviation, in the intervals."""
         return abs(float(self.value))
 
-    def _adjusted(self, predicted: Any, seen: Measurement) -> Any:
-        """Each value on its own, by arithmetic that suits NumPy and JAX alike."""
+    def _adjusted(self, predicted: Any, measurement: Measurement) -> Any:
+        """It must adjust each value on its own, by arithmetic that suits NumPy and JAX alike."""
         return predicted
 
     def _prior(self) -> Float[Array, " residuals"] | None:
@@ -56,7 +60,7 @@ class Factor(AbstractExtra):
 
     scatter: Float[Array, ""] | None
     name = "factor"
-    _is_signed = False
+    is_signed = False
 
     def __init__(self, value: ScalarLike = 1.0, scatter: ScalarLike | None = None):
         self.value = positive(value, "The factor")
@@ -66,8 +70,8 @@ class Factor(AbstractExtra):
         """Under prescribed travel the body deforms as before, and so needs no other solve."""
         return stiffened(mesh, self.value) if is_loaded else mesh
 
-    def _adjusted(self, predicted: Any, seen: Measurement) -> Any:
-        return predicted * self.value if seen.degree == 1 else predicted
+    def _adjusted(self, predicted: Any, measurement: Measurement) -> Any:
+        return predicted * self.value if measurement.degree == 1 else predicted
 
     def _prior(self) -> Float[Array, "1"] | None:
         return None if self.scatter is None else (jnp.log(self.value) / self.scatter)[None]
@@ -88,11 +92,11 @@ class Offset(AbstractExtra):
         self.value = as_float64(value, "The offset")
         self.deviation = None if deviation is None else positive(deviation, "deviation")
 
-    def _adjusted(self, predicted: Any, seen: Measurement) -> Any:
-        return predicted + self.value if seen.is_load else predicted
+    def _adjusted(self, predicted: Any, measurement: Measurement) -> Any:
+        return predicted + self.value if measurement.is_load else predicted
 
     def _unit(self, measurements: Sequence[Measurement]) -> float:
-        return max(float(np.nanmax(np.abs(seen.measured))) for seen in measurements)
+        return max(float(np.nanmax(np.abs(measurement.measured))) for measurement in measurements)
 
     def _prior(self) -> Float[Array, "1"] | None:
         return None if self.deviation is None else (self.value / self.deviation)[None]
@@ -116,9 +120,9 @@ class ContactPoint(AbstractExtra):
 
     def _loaded(self, bc: BoundaryConditions) -> BoundaryConditions:
         xp = namespace(self, bc)
-        value, origin, sense = map(xp.asarray, (self.value, self.origin, self.sense))
+        shift = xp.asarray(self.sense) * (xp.asarray(self.value) - xp.asarray(self.origin))
         terms = tuple(
-            replaced(term, value=xp.asarray(term.value) - sense * (value - origin))
+            replaced(term, value=xp.asarray(term.value) - shift)
             if isinstance(term, Contact)
             else term
             for term in bc.terms
@@ -126,10 +130,11 @@ class ContactPoint(AbstractExtra):
         return replaced(bc, terms=terms)
 
     def _unit(self, measurements: Sequence[Measurement]) -> float:
-        return _UNSURE_CONTACT
+        return 10.0  # Ten millimetres are deeper than any indenter goes.
 
 
 def stiffened(mesh: Mesh, factors: Any) -> Mesh:
+    """The mesh with the energy of its cells multiplied by further factors."""
     before = np.ones(len(mesh.cells)) if mesh.stiffness is None else mesh.stiffness
     return replaced(mesh, stiffness=namespace(factors, before).multiply(factors, before))
 
@@ -152,20 +157,48 @@ class Parameters(eqx.Module):
 
 
 def as_parameters(given: "Model | Parameters") -> Parameters:
-    """With arrays for all numbers."""
+    """A user's model as `Parameters`, with arrays for all its numbers."""
     require_float64()
     given = given if isinstance(given, Parameters) else Parameters(given)
     laws = {name: with_array_leaves(law, name) for name, law in given.laws.items()}
     for name, extras in given.extras.items():
-        if not isinstance(extras, Sequence) or not all(
-            isinstance(e, AbstractExtra) for e in extras
-        ):
+        is_list = isinstance(extras, Sequence)
+        if not is_list or not all(isinstance(extra, AbstractExtra) for extra in extras):
             raise InputError(f'The extras of "{name}" must be a list, such as [femad.Offset()].')
-    model = laws if isinstance(given.model, Mapping) else next(iter(laws.values()))
-    return Parameters(model, {name: tuple(extras) for name, extras in given.extras.items()})
+    extras = {name: tuple(extras) for name, extras in given.extras.items()}
+    return Parameters(like_model(given.model, laws), extras)
 
 
-def adjusted(predicted: Any, seen: Measurement, extras: Sequence[AbstractExtra]) -> Any:
+def like_model(model: Model, laws: Mapping[str, AbstractLaw]) -> Model:
+    """`laws` in the form of `model`, which is a lone law or a dict of them."""
+    if isinstance(model, Mapping):
+        return {name: laws[name] for name in model}
+    return next(iter(laws.values()))
+
+
+def reshaped(
+    mesh: Mesh, bc: BoundaryConditions, extras: Sequence[AbstractExtra]
+) -> tuple[Mesh, BoundaryConditions]:
+    """A specimen's mesh and loads under its extras. What they don't change is the same object."""
     for extra in extras:
-        predicted = extra._adjusted(predicted, seen)
+        mesh = extra._reshaped(mesh, is_loaded(bc))
+        bc = extra._loaded(bc)
+    return mesh, bc
+
+
+def adjusted(predicted: Any, measurement: Measurement, extras: Sequence[AbstractExtra]) -> Any:
+    """A prediction as the instruments would read it, under an experiment's extras."""
+    for extra in extras:
+        predicted = extra._adjusted(predicted, measurement)
     return predicted
+
+
+def priors_of_extras(parameters: Parameters) -> list[Float[Array, " residuals"]]:
+    """The residuals of each extra that has a prior."""
+    priors = (extra._prior() for extras in parameters.extras.values() for extra in extras)
+    return [residuals for residuals in priors if residuals is not None]
+
+
+def natural_unit(extra: AbstractExtra, measurements: Sequence[Measurement]) -> float:
+    """A change of the extra that would matter greatly. The intervals take it as their prior."""
+    return extra._unit(measurements)

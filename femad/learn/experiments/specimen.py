@@ -12,9 +12,8 @@ from femad._arrays import replaced
 from femad._errors import InputError
 from femad.adjoint.implicit import ForwardMode
 from femad.fem.boundary import BoundaryConditions, is_loaded, step_count
-from femad.fem.elements.fields import deformation_gradients
 from femad.fem.mesh.mesh import Mesh
-from femad.fem.solve import solve
+from femad.fem.solve import intervals_of
 from femad.fem.step import State, at_rest
 from femad.learn.experiments import stacking
 from femad.learn.experiments.base import (
@@ -25,12 +24,22 @@ from femad.learn.experiments.base import (
     check_options,
     check_values,
     materials_of,
+    naming,
     optional_floats,
     rate_of,
 )
+from femad.learn.experiments.curve import Curve
 from femad.learn.experiments.observations import AbstractObservation, Measurement
-from femad.learn.experiments.parameters import AbstractExtra, Parameters
+from femad.learn.experiments.parameters import (
+    AbstractExtra,
+    Parameters,
+    adjusted,
+    as_parameters,
+    reshaped,
+)
+from femad.learn.solvers.paths import LoadPath, solve_paths, unsolved
 from femad.models.homogeneous import checked_times
+from femad.models.law import Model
 
 
 class Specimen(AbstractExperiment):
@@ -62,70 +71,101 @@ class Specimen(AbstractExperiment):
         default=None, kw_only=True, static=True
     )
     tolerance: float = eqx.field(default=0.0, kw_only=True)
-    _own_steps: Any = eqx.field(default=None, kw_only=True, repr=False)  # before a stack's padding
-    _unknowns: tuple = eqx.field(default=(), kw_only=True, repr=False)
-    # A homogeneous reading of the same test, from which a fit starts.
-    _rough: Any = eqx.field(default=None, kw_only=True, repr=False)
-    needs_solve, to_check = True, "the grips, the scale and the pairing"
+    # A member of a stack keeps here how many load steps it had before it was padded.
+    _own_steps: Any = eqx.field(default=None, kw_only=True)
+    _unknowns: tuple[AbstractExtra, ...] = eqx.field(default=(), kw_only=True)
+    _rough: Curve | None = eqx.field(default=None, kw_only=True)
+    needs_solve = True
+    to_check = "the grips, the scale and the pairing"
     _aligned = staticmethod(stacking.aligned_specimens)
+
+    def __check_init__(self) -> None:
+        place = f'Specimen "{self.name}"'
+        check_options(self.name, self.role, self.tolerance)
+        if self.bc.fixed.shape != self.mesh.points.shape:
+            raise InputError(f"{place}: its boundary conditions fit another mesh.")
+        if self.time is not None:
+            checked_times(self.time, self.steps)
+        if self.learn not in (None, "phases", "stiffness"):
+            raise InputError(f'{place}: learn must be "phases" or "stiffness".')
+        if self.learn and not any(each.weight for each in filmed_fields(self)):
+            raise InputError(
+                f"{place}: a map is learned from displacements, but none are observed."
+            )
+        for observation in self.observations:
+            self._check_observation(observation)
+
+    def _check_observation(self, observation: AbstractObservation) -> None:
+        place = f'Specimen "{self.name}", {observation.name}'
+        one_step = eqx.filter_eval_shape(type(observation).predict, observation, at_rest(self.mesh))
+        shape = (self.steps, *one_step.shape)
+        if observation.measured.shape != shape:
+            raise InputError(
+                f"{place}: the measurements have the shape {observation.measured.shape}, but "
+                f"{self.steps} load steps need {shape}."
+            )
+        check_values(place, observation.measured, observation.weight, observation.noise)
+
+    def __repr__(self) -> str:
+        if not eqx.is_array(self.mesh.cells):  # It is a filtered tree, such as a gradient.
+            return eqx.tree_pformat(self)
+        *stack, cells, _ = self.mesh.cells.shape
+        observed = ", ".join(labels_of(self)) or "nothing"
+        if stack:
+            return f"Specimen(a stack of {stack[0]}, {cells} cells, observes {observed})"
+        return (
+            f'Specimen("{self.name}", {cells} cells, {self.steps} load steps, '
+            f"observes {observed}, {self.role})"
+        )
+
+    def predict(self, parameters: Model | Parameters) -> tuple[Array, ...]:
+        parameters = as_parameters(parameters)
+        extras = parameters.extras.get(self.name, ())
+        specimen = for_model(self, parameters.model).with_extras(extras)
+        path = load_path(specimen, parameters.laws)
+        (states,) = solve_paths([path], solver=None, adjoint=ForwardMode())
+        return observed(self, states, extras)
 
     @property
     def steps(self) -> int:
         return step_count(self.bc) or 1
 
-    def __check_init__(self) -> None:
-        check_options(self.name, self.role, self.tolerance)
-        if self.bc.fixed.shape != self.mesh.points.shape:
-            raise InputError(f'Specimen "{self.name}": its boundary conditions fit another mesh.')
-        if self.time is not None:
-            checked_times(self.time, self.steps)
-        if self.learn not in (None, "phases", "stiffness"):
-            raise InputError(f'Specimen "{self.name}": learn must be "phases" or "stiffness".')
-        if self.learn and not any(seen._shows_map and seen.weight for seen in self.observations):
-            raise InputError(
-                f'Specimen "{self.name}": a map is learned from displacements, but none are '
-                "observed."
-            )
-        for seen in self.observations:
-            place = f'Specimen "{self.name}", {seen.name}'
-            one = eqx.filter_eval_shape(type(seen).predict, seen, at_rest(self.mesh))
-            if seen.measured.shape != (self.steps, *one.shape):
-                raise InputError(
-                    f"{place}: the measurements have the shape {seen.measured.shape}, but "
-                    f"{self.steps} load steps need {(self.steps, *one.shape)}."
-                )
-            check_values(place, seen.measured, seen.weight, seen.noise)
-
     @property
     def measurements(self) -> list[Measurement]:
-        steps = self.steps if self._own_steps is None else self._own_steps
+        """One for each observation."""
         measurements = []
-        for label, seen in zip(labels_of(self), self.observations):
-            degrees = seen._degrees or (0, 0)
-            given = (
-                seen.measured,
-                seen.weight,
-                seen.noise,
-                degrees[self.is_loaded],
-                degrees[0] == 1,
+        for label, observation in zip(labels_of(self), self.observations):
+            under_travel, under_load = observation._degrees or (0, 0)
+            measurement = Measurement(
+                name=observation.name,
+                label=f"{self.name}: {label}",
+                measured=observation.measured,
+                weight=observation.weight,
+                noise=observation.noise,
+                degree=under_load if self.is_loaded else under_travel,
+                is_load=under_travel == 1,
+                steps=self.steps if self._own_steps is None else self._own_steps,
+                **observation._traits,
             )
-            measurements.append(
-                Measurement(seen.name, f"{self.name}: {label}", *given, steps, **seen._traits)
-            )
+            measurements.append(measurement)
         return measurements
 
     @property
     def protocol(self) -> Protocol:
-        loads = [seen for seen in self.measurements if seen.is_load]
-        rig = (
-            repr(self.mesh.formulation.revolves),
+        """How the test was run, by which a fit knows its repeats."""
+        loads = [measurement for measurement in self.measurements if measurement.is_load]
+        kind = (
+            "specimen",
+            self.mesh.formulation.revolves,
             *(type(term).__name__ for term in self.bc.terms),
+            *((load.name, load.directions) for load in loads),
         )
-        kind = "specimen", *rig, *((seen.name, seen.directions) for seen in loads)
-        peaks = [seen.measured.flat[np.nanargmax(np.abs(seen.measured))] for seen in loads]
+        peaks = [load.measured.flat[np.nanargmax(np.abs(load.measured))] for load in loads]
         travel = np.abs(np.reshape(self.bc.displacement, (-1, self.mesh.points.size))).max(axis=1)
-        rate = rate_of(travel / np.ptp(np.asarray(self.mesh.points), axis=0).max(), self.time)
-        return Protocol(kind, np.array(peaks or [1.0]), rate)
+        size = np.ptp(np.asarray(self.mesh.points), axis=0).max()
+        return Protocol(
+            kind=kind, direction=np.array(peaks or [1.0]), rate=rate_of(travel / size, self.time)
+        )
 
     @property
     def has_map(self) -> bool:
@@ -133,21 +173,26 @@ class Specimen(AbstractExperiment):
 
     @property
     def is_loaded(self) -> bool:
+        """Whether forces or pressures drive it, so that a stiffer law deforms less."""
         return is_loaded(self.bc)
 
-    def _under(self, parameters: Parameters) -> "Specimen":
-        """As in `solve`, a lone law ignores any phases."""
-        specimen = self
-        if self.mesh.phases and not isinstance(parameters.model, Mapping):
-            specimen = replaced(self, mesh=replaced(self.mesh, phases={}))
-        return specimen._with(parameters.extras.get(self.name, ()))
+    @property
+    def unknown_extras(self) -> tuple[AbstractExtra, ...]:
+        return self._unknowns
 
-    def _with(self, extras: Sequence[AbstractExtra]) -> "Specimen":
-        mesh, bc = self.mesh, self.bc
-        for extra in extras:
-            mesh, bc = extra._reshaped(mesh, self.is_loaded), extra._loaded(bc)
-        specimen = self if mesh is self.mesh else replaced(self, mesh=mesh, learn=None)
-        return specimen if bc is self.bc else replaced(specimen, bc=bc)
+    @property
+    def rough_curve(self) -> Curve | None:
+        """The same test read as a homogeneous one, from which a fit starts. A tube may have one."""
+        return self._rough
+
+    def with_extras(self, extras: Sequence[AbstractExtra]) -> "Specimen":
+        mesh, bc = reshaped(self.mesh, self.bc, extras)
+        specimen = self
+        if mesh is not self.mesh:
+            specimen = replaced(specimen, mesh=mesh, learn=None)
+        if bc is not self.bc:
+            specimen = replaced(specimen, bc=bc)
+        return specimen
 
     def _named_materials(self, laws: Laws) -> list[str]:
         if self.mesh.phases:
@@ -156,29 +201,53 @@ class Specimen(AbstractExperiment):
             return list(laws)
         return super()._named_materials(laws)
 
-    def _run(self, laws: Laws) -> tuple[tuple[Array, ...], Float[Array, "states 3 3"]]:
-        model = {name: laws[name] for name in materials_of(self, laws)}
-        with self._as_place():
-            # Forward mode can be transposed, and so serves jax.grad and jax.jacfwd alike.
-            options = {"time": self.time, "adjoint": ForwardMode(), "throw": False}
-            solution = solve(self.mesh, model, self.bc, **options)
-        states = with_steps(State(solution.displacement, solution.pressure, solution.reactions))
-        return observe(self.observations, states), _gradients(self.mesh, states.displacement)
+
+def for_model(specimen: Specimen, model: Model) -> Specimen:
+    """As in `solve`, a lone law ignores any phases."""
+    if specimen.mesh.phases and not isinstance(model, Mapping):
+        return replaced(specimen, mesh=replaced(specimen.mesh, phases={}))
+    return specimen
 
 
-def with_steps(state: State) -> State:
-    return state if state.pressure.ndim > 1 else State._make(field[None] for field in state)
+def intervals_in(specimen: Specimen, laws: Laws) -> Any:
+    """How long each load step takes. It is None unless a law of the specimen has a history."""
+    used = [laws[name] for name in materials_of(specimen, laws)]
+    with naming(specimen):
+        return intervals_of(specimen.time, specimen.steps, used)
+
+
+def load_path(specimen: Specimen, laws: Laws, guesses: State | None = None) -> LoadPath:
+    """What a solver needs of a specimen. Without guesses, it starts from rest."""
+    model = {name: laws[name] for name in materials_of(specimen, laws)}
+    is_lone = not specimen.mesh.phases and len(model) == 1
+    return LoadPath(
+        mesh=specimen.mesh,
+        model=next(iter(model.values())) if is_lone else model,
+        bc=specimen.bc,
+        time=None if intervals_in(specimen, laws) is None else specimen.time,
+        guesses=unsolved(specimen.mesh, specimen.steps) if guesses is None else guesses,
+    )
+
+
+def observed(
+    specimen: Specimen, states: State, extras: Sequence[AbstractExtra]
+) -> tuple[Array, ...]:
+    """What each observation would measure in these states, which have an axis of steps."""
+    plain = _observe(specimen.observations, states)
+    return tuple(
+        adjusted(values, measurement, extras)
+        for values, measurement in zip(plain, specimen.measurements)
+    )
 
 
 @eqx.filter_jit
-def observe(observations: Sequence[AbstractObservation], states: State) -> tuple[Array, ...]:
-    return jax.vmap(lambda state: tuple(seen.predict(state) for seen in observations))(states)
+def _observe(observations: Sequence[AbstractObservation], states: State) -> tuple[Array, ...]:
+    return jax.vmap(lambda state: tuple(each.predict(state) for each in observations))(states)
 
 
-@eqx.filter_jit
-def _gradients(mesh: Mesh, displacements: Float[Array, "steps nodes 3"]) -> Array:
-    farthest = displacements[jax.numpy.argmax(jax.numpy.sum(displacements**2, axis=(1, 2)))]
-    return deformation_gradients(mesh, farthest).reshape(3, 3, -1).transpose(2, 0, 1)
+def filmed_fields(specimen: Specimen) -> list[AbstractObservation]:
+    """The observations from which a map of stiffness can be learned."""
+    return [observation for observation in specimen.observations if observation._shows_map]
 
 
 def labels_of(specimen: Specimen) -> list[str]:

@@ -10,10 +10,13 @@ import numpy as np
 from femad._arrays import pad, replaced
 from femad._errors import InputError
 from femad.fem.boundary import at_step
+from femad.fem.mesh.mesh import Mesh
 from femad.fem.stacking import padded_meshes, padded_to
-from femad.fem.step import State
+from femad.fem.step import State, at_rest
+from femad.learn.experiments.observations import AbstractObservation
 
-_NAME = "stack"
+STACK_NAME = "stack"
+"""The name that all members of a stack share."""
 
 
 def aligned_specimens(specimens: Sequence[Any]) -> list[Any]:
@@ -21,81 +24,100 @@ def aligned_specimens(specimens: Sequence[Any]) -> list[Any]:
         raise InputError("These can't be stacked: list the same kinds of observation in each.")
     steps = max(specimen.steps for specimen in specimens)
     meshes = padded_meshes([specimen.mesh for specimen in specimens])
-    columns = map(_filled, zip(*(specimen.observations for specimen in specimens)))
+    by_kind = zip(*(specimen.observations for specimen in specimens))
+    by_specimen = zip(*(_filled(observations) for observations in by_kind))
     members = []
-    for given, mesh, observations in zip(specimens, meshes, zip(*columns)):
-        for before, after in zip(given.observations, observations):
-            if before._degrees is None:
-                _check_padding(given, before, after, mesh)
-        held = np.minimum(np.arange(steps), given.steps - 1)
-        fields = {
-            "mesh": mesh,
-            "bc": at_step(padded_to(given.bc, len(mesh.points)), held),
-            "observations": [replaced(seen, weight=_weight(given, seen)) for seen in observations],
-            "time": _continued(given.time, steps),
-            "_rough": None,
-        }
-        members.append(replaced(given, name=_NAME, role="train", _own_steps=given.steps, **fields))
+    for specimen, mesh, observations in zip(specimens, meshes, by_specimen):
+        for original, filled in zip(specimen.observations, observations):
+            if original._degrees is None:
+                _check_padding(specimen, original, filled, mesh)
+        # A shorter load path holds its last step.
+        held_steps = np.minimum(np.arange(steps), specimen.steps - 1)
+        member = replaced(
+            specimen,
+            name=STACK_NAME,
+            role="train",
+            mesh=mesh,
+            bc=at_step(padded_to(specimen.bc, len(mesh.points)), held_steps),
+            observations=[
+                replaced(each, weight=_weight(specimen.role, each.weight)) for each in observations
+            ],
+            time=_continued(specimen.time, steps),
+            _own_steps=specimen.steps,
+            _rough=None,
+        )
+        members.append(member)
     return members
 
 
 def aligned_curves(curves: Sequence[Any]) -> list[Any]:
     count = max(len(curve.stretch) for curve in curves)
-    substeps = tuple(
-        np.max([pad(curve._substeps, (count,), 1) for curve in curves], axis=0).tolist()
-    )
-    members = []
-    for given in curves:
-        fields = {
-            "stretch": given.stretch[np.minimum(np.arange(count), len(given.stretch) - 1)],
-            "stress": pad(given.stress, (count, *given.stress.shape[1:]), np.nan),
-            "lateral": None if given.lateral is None else pad(given.lateral, (count,), np.nan),
-            "time": _continued(given.time, count),
-            "weight": _weight(given, given),
-        }
-        members.append(replaced(given, name=_NAME, role="train", _substeps=substeps, **fields))
-    return members
+    substeps = np.max([pad(curve._substeps, (count,), 1) for curve in curves], axis=0)
+    return [
+        replaced(
+            curve,
+            name=STACK_NAME,
+            role="train",
+            stretch=curve.stretch[np.minimum(np.arange(count), len(curve.stretch) - 1)],
+            stress=pad(curve.stress, (count, *curve.stress.shape[1:]), np.nan),
+            lateral=None if curve.lateral is None else pad(curve.lateral, (count,), np.nan),
+            time=_continued(curve.time, count),
+            weight=_weight(curve.role, curve.weight),
+            _substeps=tuple(substeps.tolist()),
+        )
+        for curve in curves
+    ]
 
 
-def _weight(experiment: Any, seen: Any) -> float:
+def _weight(role: str, weight: float) -> float:
     """A stack has one role, so a test experiment in it gets no weight."""
-    return float(seen.weight) * (experiment.role == "train")
+    return float(weight) if role == "train" else 0.0
 
 
 def _continued(time: np.ndarray | None, count: int) -> np.ndarray | None:
+    """The times, and then one a second until there are `count`."""
     return None if time is None else np.append(time, time[-1] + 1 + np.arange(count - len(time)))
 
 
-def _filled(observations: Sequence[Any]) -> list[Any]:
+def _filled(observations: Sequence[AbstractObservation]) -> list[AbstractObservation]:
     """Measurements are filled up with NaN, indices with -1, and other arrays with zero."""
-    shapes = [
-        tuple(map(max, zip(*map(np.shape, leaves))))
-        for leaves in zip(*map(jax.tree.leaves, observations))
-    ]
+    like_leaves = zip(*map(jax.tree.leaves, observations))
+    shapes = [tuple(map(max, zip(*map(np.shape, leaves)))) for leaves in like_leaves]
 
-    def fill(seen: Any) -> Any:
-        leaves, tree = jax.tree.flatten(seen)
-        return tree.unflatten(
-            pad(leaf, shape, np.nan if leaf is seen.measured else -int(leaf.dtype.kind == "i"))
-            if np.ndim(leaf)
-            else leaf
-            for leaf, shape in zip(leaves, shapes)
-        )
+    def fill(observation: AbstractObservation, leaf: Any, shape: tuple[int, ...]) -> Any:
+        if not np.ndim(leaf):
+            return leaf
+        if leaf is observation.measured:
+            return pad(leaf, shape, np.nan)
+        return pad(leaf, shape, -1 if leaf.dtype.kind == "i" else 0)
 
-    return list(map(fill, observations))
+    filled = []
+    for observation in observations:
+        leaves, tree = jax.tree.flatten(observation)
+        filled.append(tree.unflatten(fill(observation, *pair) for pair in zip(leaves, shapes)))
+    return filled
 
 
-def _check_padding(specimen: Any, before: Any, after: Any, padded: Any) -> None:
+def _check_padding(
+    specimen: Any, original: AbstractObservation, filled: AbstractObservation, padded_mesh: Mesh
+) -> None:
     """A user's observation may count the padding in, as a mean over all nodes would."""
-    rng, mesh = np.random.default_rng(0), specimen.mesh
-    shapes = [
-        [body.points.shape, body.cells.shape[:1], body.points.shape] for body in (mesh, padded)
-    ]
-    fields = [rng.uniform(0.01, 0.02, shape) for shape in shapes[0]]
-    plain = np.asarray(before.predict(State._make(map(jnp.asarray, fields))))
-    filled = after.predict(State._make(jnp.asarray(pad(*pair)) for pair in zip(fields, shapes[1])))
-    if not np.allclose(np.asarray(filled)[tuple(map(slice, plain.shape))], plain, equal_nan=True):
+    state = random_state(specimen.mesh)
+    padded_state = State._make(
+        jnp.asarray(pad(field, like.shape)) for field, like in zip(state, at_rest(padded_mesh))
+    )
+    expected = np.asarray(original.predict(state))
+    found = np.asarray(filled.predict(padded_state))[tuple(map(slice, expected.shape))]
+    if not np.allclose(found, expected, equal_nan=True):
         raise InputError(
-            f'Specimen "{specimen.name}" can\'t be stacked: its {before.name} changes when the '
+            f'Specimen "{specimen.name}" can\'t be stacked: its {original.name} changes when the '
             "mesh or its own arrays are padded. Pass the specimens as a list instead."
         )
+
+
+def random_state(mesh: Mesh) -> State:
+    """Small values with no pattern, on which a user's observation can be tried."""
+    generator = np.random.default_rng(0)
+    return State._make(
+        jnp.asarray(generator.uniform(0.01, 0.02, field.shape)) for field in at_rest(mesh)
+    )

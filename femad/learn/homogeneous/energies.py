@@ -8,6 +8,7 @@ from femad.learn.homogeneous.stresses import Deformations
 from femad.models.features import Kinematics
 from femad.models.law import AbstractLaw
 from femad.models.response import energy_of
+from femad.models.traits import energy_parts
 
 PROBES = 16
 """The most deformations in one call. Every call is padded to so many, to trace a law only once."""
@@ -28,4 +29,4 @@ def _energies(
     law: AbstractLaw, F: Float[Array, "probes 3 3"], principal_axes: Float[Array, "probes 3 3"]
 ) -> tuple[Float[Array, " probes"]]:
     motion = Kinematics(F.transpose(1, 2, 0), principal_axes.transpose(1, 2, 0))
-    return (energy_of(law._parts(None, aligned=True), motion),)
+    return (energy_of(energy_parts(law, aligned=True), motion),)

@@ -29,7 +29,7 @@ from femad.models.law import AbstractLaw
 from femad.models.laws.wrapper import layers
 from femad.models.parameters import Mask, Vector
 from femad.models.tensors import total
-from femad.models.traits import bulk_stiffness, is_compressible
+from femad.models.traits import bulk_stiffness, energy_parts, is_compressible
 
 
 class _Structure(NamedTuple):
@@ -76,7 +76,7 @@ class LawFormulas:
             motion = Kinematics(F[..., None], axes[..., None])
             energies = [
                 part.energy(seen(part.features, motion).values[:, 0], None)
-                for part in law._parts(None, aligned=True)
+                for part in energy_parts(law, aligned=True)
             ]
             return total([0.0, *energies]), bulk_stiffness(law) if is_compressible(law) else 0.0
 

@@ -21,7 +21,7 @@ from femad.models.homogeneous import Loading
 from femad.models.law import AbstractLaw
 from femad.models.parameters import Mask, Vector
 from femad.models.response import Response
-from femad.models.traits import bulk_stiffness
+from femad.models.traits import bulk_stiffness, energy_parts, stress_along
 
 Entries = Int[np.ndarray, "states k"]
 """What is wanted of each state. Entries 0 to 8 are those of `F`, and 9 to 17 those of `P`."""
@@ -59,7 +59,7 @@ def _elastic_stress(
     law: AbstractLaw, F: Array, axes: Array, D: Array, values: Array
 ) -> tuple[Jacobian]:
     def work(values: Array, F: Array, axes: Array, D: Array) -> Array:
-        parts = parameters.unflatten(law, values)._parts(None, aligned=True)
+        parts = energy_parts(parameters.unflatten(law, values), aligned=True)
         motion = Kinematics(F[..., None], axes[..., None])
         return jnp.sum(Response(parts, motion).stress()[..., 0] * D)
 
@@ -89,7 +89,7 @@ def _stress_in_time(
     def works(values: Array) -> Array:
         def along(path: Float[Array, "steps 3 3"]) -> Any:
             motion = Kinematics(jnp.moveaxis(path, 0, 2))
-            return parameters.unflatten(law, values)._along(motion, intervals, is_first)
+            return stress_along(parameters.unflatten(law, values), motion, intervals, is_first)
 
         P = jax.vmap(along, in_axes=1)(F).transpose(3, 0, 1, 2)
         return jnp.sum(P[:, :, None] * D, axis=(3, 4)).ravel()

@@ -7,8 +7,8 @@ import numpy as np
 from femad._errors import SolveError
 from femad.learn.errors.algebra import unexplained_part, unit_columns
 from femad.learn.infer.verdict import Remark
-from femad.learn.problem.problem import Evaluation, Problem
-from femad.learn.problem.reduced import EXACT, ReducedModel
+from femad.learn.problem.problem import EXACT, Evaluation, Problem
+from femad.learn.problem.reduced import ReducedModel
 from femad.learn.pure.space import Space
 from femad.models.law import unit_of_stress
 from femad.models.parameters import Mask, Vector

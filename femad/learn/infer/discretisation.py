@@ -1,131 +1,195 @@
 """The mesh's own error, from one more solve on cells of half the size."""
 
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from femad._arrays import pad
-from femad._compile import interpreted
+from femad._arrays import replaced
 from femad._errors import FemadError
-from femad.fem.boundary import BoundaryConditions, at_step
-from femad.fem.elements.fields import deformation_gradients
-from femad.fem.elements.material import memory_at_rest
-from femad.fem.linear.host_solvers import default_solver
-from femad.fem.mesh.mesh import Mesh
+from femad.fem.boundary import at_step
 from femad.fem.newton import Newton
 from femad.fem.refinement import Refinement, cell_size_of, children_of, refined
-from femad.fem.stacking import padded_to
-from femad.fem.step import State
+from femad.fem.step import State, at_rest
+from femad.learn.errors.model import MESH_ERROR
 from femad.learn.experiments.base import Laws
 from femad.learn.experiments.specimen import Specimen, labels_of
 from femad.learn.problem.problem import Evaluation, Problem
-from femad.learn.simulation.door import prepared
-from femad.learn.simulation.simulation import Path, Simulation, at_rest, trimmed
-from femad.learn.solvers.forward import FiniteElements
+from femad.learn.simulation.door import equilibria
+from femad.learn.simulation.grouping import simulations_of
+from femad.learn.simulation.simulation import Simulation, StepStates, gradients_in
+from femad.learn.solvers.finite_elements import FiniteElements
 from femad.models.laws.history import FOREVER
-from femad.models.response import Past
 
-# The most cells of the finer mesh, for a plate (four children a cell) and for a solid (eight).
-# More would take longer than the fit itself.
-_MOST_CELLS = {4: 60_000, 8: 5_000}
-_MATTERS = 0.01  # about what a load cell and a measured thickness are good to
-_LEAST_VOLUME = 0.5  # of the coarse mesh's least: with less, Newton hardly finds its way
-_RTOL = 1e-5  # far below any change that is worth telling
-_MOST_FACTORISATIONS, _FROM_NEAR = 40, 12  # they bound the time that a failing solve can cost
+# Its tolerance is far below any change worth telling, and its limit bounds a failing solve's time.
+_FINE_SOLVER = FiniteElements(Newton(rtol=1e-5), max_steps=40)
 
 
 class MeshError(NamedTuple):
-    """What halving the cells does to each observation of a specimen."""
+    """What halving the cells does to each observation of a specimen.
 
-    shifts: list[np.ndarray]  # at every step
-    changes: dict[str, float]  # relative, at the step that was solved
+    Attributes:
+        shifts: The change of each observation at every step.
+        changes: By label, the relative change at the step that was solved.
+    """
+
+    shifts: list[np.ndarray]
+    changes: dict[str, float]
+
+
+class _Comparison(NamedTuple):
+    """One load step of a specimen, reached slowly, on its own mesh and on the finer one.
+
+    Attributes:
+        coarse: The specimen's simulation.
+        states: Its states at all steps.
+        state: Its state at this step.
+        refinement: It leads from one mesh to the other.
+        fine: The specimen with the finer mesh and this step alone.
+        guess: A start for the fine solve, if the coarse state suits as one.
+    """
+
+    coarse: Simulation
+    states: StepStates
+    state: State
+    refinement: Refinement
+    fine: Specimen
+    guess: StepStates
 
 
 def mesh_errors(problem: Problem, at: Evaluation) -> dict[str, MeshError | None]:
-    laws, errors = problem.space.laws(at.values), {}
-    for run, path in zip(problem.simulations_at(at.values), at.states):
-        try:
-            errors[run.specimen.name] = mesh_error(run, laws, path)
-        except (FemadError, MemoryError):
-            errors[run.specimen.name] = None
+    """The error of each training specimen's mesh.
+
+    It is None if the solver is a user's, or if the finer mesh is too large or can't be solved.
+    """
+    errors: dict[str, MeshError | None] = {each.name: None for each in problem.simulations}
+    if not isinstance(problem.solver, FiniteElements):
+        return errors
+    laws = problem.space.laws(at.values)
+    comparisons = []
+    for simulation, states in zip(problem.simulations_at(at.values), at.states):
+        with suppress(FemadError, MemoryError):
+            comparison = _comparison(simulation, laws, states)
+            if comparison is not None:
+                comparisons.append(comparison)
+    try:
+        simulations = simulations_of(
+            [comparison.fine for comparison in comparisons],
+            laws,
+            _FINE_SOLVER,
+            is_repeated=False,
+            needs_sensitivities=False,
+        )
+        fine_states = _solved(simulations, laws, [comparison.guess for comparison in comparisons])
+    except (FemadError, MemoryError):
+        return errors
+    for comparison, fine_state in zip(comparisons, fine_states):
+        if fine_state is not None:
+            errors[comparison.coarse.name] = _error_of(comparison, fine_state)
     return errors
 
 
-def mesh_error(run: Simulation, laws: Laws, path: Path) -> MeshError | None:
-    """At the largest load step that the finer mesh can start from, for slow loading. The other
-    steps follow in proportion.
-
-    None if the solver is a user's, or the finer mesh is too large.
-    """
-    specimen, children = run.specimen._with(run.extras), children_of(run.specimen.mesh)
-    too_large = children * len(specimen.mesh.cells) > _MOST_CELLS[children]
-    if too_large or not isinstance(run.solver, FiniteElements):
+def _comparison(coarse: Simulation, laws: Laws, states: StepStates) -> _Comparison | None:
+    """It takes the largest load step from which the finer mesh can start."""
+    specimen = coarse.specimen.with_extras(coarse.extras)
+    # A plate's cell has four children, and a solid's eight. More cells would outlast the fit.
+    most_cells = {4: 60_000, 8: 5_000}
+    children = children_of(specimen.mesh)
+    if children * len(specimen.mesh.cells) > most_cells[children]:
         return None
-    fine = refined(specimen.mesh)
-    steps = sorted(path, key=lambda step: -float(np.linalg.norm(path[step].displacement)))
-    states = {step: run.resized(path[step], padded=False) for step in steps}
-    step = next(
-        (index for index in steps if _is_whole(specimen.mesh, fine, states[index])), steps[-1]
-    )
-    state, bc = states[step], at_step(specimen.bc, step)
-    # With history, the coarse mesh needs its slow solve too. Padded, it shares the fine program.
-    meshes = [specimen.mesh] * (run.intervals is not None) + [fine.mesh]
-    linear = default_solver(fine.mesh.topology.dissection, repeated=False)
-    meshes, solver = prepared(
-        meshes, FiniteElements(Newton(rtol=_RTOL), linear, _MOST_FACTORISATIONS)
+    refinement = refined(specimen.mesh)
+    by_size = sorted(states, key=lambda step: -float(np.linalg.norm(states[step].displacement)))
+    suitable = (step for step in by_size if _stays_open(specimen, refinement, states[step]))
+    step = next(suitable, by_size[-1])
+    is_largest = step == by_size[0]
+
+    state = states[step]
+    time = None
+    if coarse.intervals is not None:
+        # One endless step is slow loading, and needs no other program than training did.
+        time = np.array([FOREVER])
+        slow = replaced(specimen, bc=at_step(specimen.bc, np.array([step])), time=time)
+        (state,) = _solved([coarse.along(slow, laws)], laws, [{0: state} if is_largest else {}])
+        if state is None:
+            return None
+    bc = refinement.conditions(at_step(specimen.bc, step))
+    return _Comparison(
+        coarse=coarse,
+        states=states,
+        state=state,
+        refinement=refinement,
+        fine=replaced(specimen, mesh=refinement.mesh, bc=bc, observations=(), time=time),
+        guess={0: refinement.interpolated(state)} if is_largest else {},
     )
 
-    def solved(unpadded: Mesh, padded: Mesh, bc: BoundaryConditions, guess: State) -> State:
-        """A guess that breaks the new cells' volumes may mislead Newton, and then rest serves."""
-        problem, rest = (padded, run.used(laws), padded_to(bc, len(padded.points))), at_rest(padded)
-        # One endless step is slow loading, and needs no other kernels than training did.
-        memory: Any = None if run.intervals is None else memory_at_rest(*problem[:2])
-        past = None if memory is None else Past._make([memory, np.array(FOREVER)])
-        with suppress(FemadError):
-            if step == steps[0]:
-                guess = State._make(map(pad, guess, map(np.shape, rest)))
-                near = replace(solver, _patience=_FROM_NEAR)._advance(*problem, guess, past)
-                return trimmed(near[0], unpadded)
-        return trimmed(solver._advance(*problem, rest, past)[0], unpadded)
 
-    state = state if run.intervals is None else solved(specimen.mesh, meshes[0], bc, state)
-    finer = solved(fine.mesh, meshes[-1], fine.conditions(bc), fine.interpolated(state))
-    finer = fine.restricted(finer)
-    coarse, better = (run.observe(run.resized(each, padded=True)) for each in (state, finer))
-    every_step = map(np.stack, zip(*map(run.observe, path.values())))
-    shifts, changes = [], {}
-    for label, rest, old, new, rows in zip(
-        labels_of(specimen), run.observe(run.rest), coarse, better, every_step
-    ):
-        signal = np.ravel(old - rest)
+def _solved(
+    simulations: Sequence[Simulation], laws: Laws, guesses: Sequence[StepStates]
+) -> list[State | None]:
+    """The state of each simulation's only step, or None.
+
+    A guess that breaks the new cells' volumes may mislead Newton, so it gets only a brief try, and
+    then rest serves. This runs beside the search for terms, and so stays on its own thread.
+    """
+    states: list[State | None] = [None] * len(simulations)
+    for is_guessed in (True, False):
+        places = [i for i, state in enumerate(states) if state is None]
+        if is_guessed:
+            places = [place for place in places if guesses[place]]
+        outcomes = equilibria(
+            [simulations[place] for place in places],
+            laws,
+            [guesses[place] if is_guessed else {} for place in places],
+            is_trial=is_guessed,
+            in_parallel=False,
+        )
+        for place, outcome in zip(places, outcomes):
+            states[place] = outcome.states.get(0)
+    return states
+
+
+def _error_of(comparison: _Comparison, fine_state: State) -> MeshError:
+    """The other steps are taken to shift in proportion to their signal."""
+    coarse = comparison.coarse
+    at_start = coarse.observe(at_rest(coarse.specimen.mesh))
+    on_coarse = coarse.observe(comparison.state)
+    on_fine = coarse.observe(comparison.refinement.restricted(fine_state))
+    at_every_step = coarse.observe_all(comparison.states)
+    shifts = []
+    changes = {}
+    for index, label in enumerate(labels_of(coarse.specimen)):
+        change = on_fine[index] - on_coarse[index]
+        signal = np.ravel(on_coarse[index] - at_start[index])
         size = signal @ signal + 1e-300
-        shares = (rows - rest).reshape(len(rows), -1) @ signal / size
-        shifts.append(np.outer(shares, new - old))
-        changes[label] = float(np.linalg.norm(new - old) / np.sqrt(size))
-    return MeshError(shifts, changes)
+        signals = (at_every_step[index] - at_start[index]).reshape(len(comparison.states), -1)
+        shifts.append(np.outer(signals @ signal / size, change))
+        changes[label] = float(np.linalg.norm(change) / np.sqrt(size))
+    return MeshError(shifts=shifts, changes=changes)
 
 
-def _is_whole(mesh: Mesh, fine: Refinement, state: State) -> bool:
-    """A cell may be crushed at a corner, beyond its Gauss points, which a half of it shows."""
-    both = (mesh, state), (fine.mesh, fine.interpolated(state))
-    before, after = (np.linalg.det(_gradients(body, at.displacement).T).min() for body, at in both)
-    return bool(after > _LEAST_VOLUME * before)
+def _stays_open(
+    specimen: Specimen, refinement: Refinement, state: State, least_share: float = 0.5
+) -> bool:
+    """A cell may be crushed at a corner, beyond its Gauss points, which a half of it shows.
 
-
-_gradients = interpreted(deformation_gradients)
+    With less than `least_share` of the coarse mesh's least volume, Newton hardly finds its way.
+    """
+    coarse = np.linalg.det(gradients_in(specimen.mesh, state))
+    fine = np.linalg.det(gradients_in(refinement.mesh, refinement.interpolated(state)))
+    return bool(fine.min() > least_share * coarse.min())
 
 
 def advice(specimen: Specimen, error: MeshError | None) -> list[str]:
     if error is None:
         return [f'"{specimen.name}" was not solved on a finer mesh. The bands lack its mesh error.']
     label, change = max(error.changes.items(), key=lambda item: item[1])
-    if change < _MATTERS:
+    if change < MESH_ERROR:
         return []
-    size, label = cell_size_of(specimen.mesh), label.rstrip(" 0123456789")
+    observation = label.rstrip(" 0123456789")
     # Corners and clamps make the error fall only as fast as the cells' size.
+    cell_size = cell_size_of(specimen.mesh) * MESH_ERROR / (2 * change)
     return [
-        f'"{specimen.name}": cells of half the size change the {label} by {change:.1%}. The bands '
-        f"include that. To narrow them, try cell_size = {size * _MATTERS / (2 * change):.2g}."
+        f'"{specimen.name}": cells of half the size change the {observation} by {change:.1%}. The '
+        f"bands include that. To narrow them, try cell_size = {cell_size:.2g}."
     ]

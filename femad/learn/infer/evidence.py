@@ -15,10 +15,10 @@ import numpy as np
 from femad.learn.errors.model import MESH_ERROR, Errors
 from femad.learn.experiments.base import Laws
 from femad.learn.experiments.surface import REGIONS
-from femad.learn.problem.problem import PRIOR, Problem
+from femad.learn.homogeneous.energies import energies
+from femad.learn.problem.problem import Problem
 from femad.learn.problem.reduced import ReducedModel
-from femad.learn.problem.samples import energies
-from femad.learn.pure.loss import Losses
+from femad.learn.pure.loss import PRIOR, Losses
 from femad.learn.pure.space import Slot
 from femad.models.coverage import mode_invariants, stretch_at, trained_range
 from femad.models.features import invariants_of

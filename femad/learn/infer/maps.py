@@ -9,7 +9,7 @@ lowered while that helps on patches of points which the map never sees.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,28 +23,52 @@ from femad._errors import FemadError
 from femad.fem.boundary import at_step
 from femad.fem.mesh.mesh import Mesh
 from femad.fem.newton import Newton
+from femad.fem.step import at_rest
 from femad.learn.experiments.base import Laws, materials_of
 from femad.learn.experiments.parameters import AbstractExtra, Parameters, stiffened
-from femad.learn.experiments.specimen import Specimen
+from femad.learn.experiments.specimen import Specimen, filmed_fields
 from femad.learn.experiments.surface import patches
 from femad.learn.infer.grid import Cells, Grid
 from femad.learn.problem.problem import Evaluation, Problem
 from femad.learn.pure.loss import Loss
-from femad.learn.pure.space import Space
 from femad.learn.simulation import workers
-from femad.learn.solvers.forward import FiniteElements
+from femad.learn.simulation.simulation import StepStates
+from femad.learn.solvers.finite_elements import FiniteElements
 from femad.models.laws.wrapper import relaxed
 
-_FRAMES = (0.5, 1.0)  # shares of the largest motion, at which the map is trained
-_PATCHES, _HELD_OUT = 14, 0.2  # a side, and their share
-_WEIGHTS = (0.3, 0.1, 0.03, 0.01)  # the prior's, for a jump of e across the whole specimen
-_WORTHWHILE = 0.9  # of the held-out misfit: what a weaker prior must reach to be preferred
-_ITERATIONS = 18  # at each weight
-_STALLED = 2e-4
-_SMOOTHING = 0.02  # of the specimen's size
-_FIRST_STEP = 0.2  # root mean square, in the logarithm
-_WIDEST = 5.0  # in the logarithm, either way
-_RTOL = 1e-6  # of each solve; the map needs far less than a fit does
+
+@dataclasses.dataclass(frozen=True)
+class _Settings:
+    """How a map is trained. These values were chosen by trial.
+
+    Attributes:
+        frames: The map is trained at these shares of the largest motion.
+        patches: The filmed points are cut into so many patches a side.
+        held_out: This share of the patches is never trained on.
+        weights: The prior's weights in turn, for a jump of e across the whole specimen.
+        worthwhile: A weaker prior must cut the held-out misfit to this share to be preferred.
+        iterations: The most of L-BFGS at each weight.
+        stalled: L-BFGS stops at a smaller relative gain.
+        smoothing: Its steps are smooth over this share of the specimen's size.
+        first_step: The root mean square of its first step, in the logarithm.
+        widest: No cell's logarithm goes beyond this, either way.
+        rtol: The tolerance of each solve. A map needs far less accuracy than a law.
+    """
+
+    frames: tuple[float, ...] = (0.5, 1.0)
+    patches: int = 14
+    held_out: float = 0.2
+    weights: tuple[float, ...] = (0.3, 0.1, 0.03, 0.01)
+    worthwhile: float = 0.9
+    iterations: int = 18
+    stalled: float = 2e-4
+    smoothing: float = 0.02
+    first_step: float = 0.2
+    widest: float = 5.0
+    rtol: float = 1e-6
+
+
+_SETTINGS = _Settings()
 
 
 class Map(NamedTuple):
@@ -84,7 +108,7 @@ class StiffnessMap(AbstractExtra):
 
 @jax.jit
 def _factors(extra: StiffnessMap) -> Float[Array, " cells"]:
-    return jnp.exp(jnp.clip(extra.logs, -_WIDEST, _WIDEST))
+    return jnp.exp(jnp.clip(extra.logs, -_SETTINGS.widest, _SETTINGS.widest))
 
 
 @jax.jit
@@ -93,133 +117,186 @@ def _variation(value: Array, extra: StiffnessMap, grid: Grid) -> Array:
     return jnp.sum(grid.variation(replaced(extra, value=value).logs) ** 2) / 2
 
 
+AnyMap = TypeVar("AnyMap", bound=StiffnessMap)
+
+
+class HeldOut(NamedTuple):
+    """How a map does on the points that it never saw.
+
+    Attributes:
+        score: The square of the mean distance from the measured displacement, which is robust.
+        error: The relative error of the displacements.
+    """
+
+    score: float
+    error: float
+
+
 class MapTraining:
-    """A specimen's displacements in a few frames, under a slow loading and the starting laws."""
+    """It fits maps to a specimen's displacements in a few frames, under the slow starting laws.
+
+    Attributes:
+        grid: How the cells touch.
+        across: The position of each cell across the direction of the load.
+    """
 
     def __init__(self, specimen: Specimen, laws: Laws, solver: FiniteElements):
-        seen: Any = next(seen for seen in specimen.observations if seen._shows_map)
-        sizes = np.nan_to_num(np.sqrt(np.nansum(seen.measured**2, axis=(1, 2))))
-        steps = sorted({int(np.argmax(sizes >= share * sizes.max())) for share in _FRAMES})
-        mesh, names = replaced(specimen.mesh, stiffness=None), materials_of(specimen, laws)
+        film: Any = filmed_fields(specimen)[0]
+        sizes = np.nan_to_num(np.sqrt(np.nansum(film.measured**2, axis=(1, 2))))
+        steps = sorted({int(np.argmax(sizes >= share * sizes.max())) for share in _SETTINGS.frames})
+        mesh = replaced(specimen.mesh, stiffness=None)
+        materials = materials_of(specimen, laws)
         if specimen.learn == "phases":
-            mesh, names = replaced(mesh, phases={}), names[:1]
-        regions = patches(seen.points, _PATCHES)
-        self.held_out = np.random.default_rng(0).random(_PATCHES**2)[regions] < _HELD_OUT
-        self.measured = seen.measured[steps]
-        self.frames = [
-            Specimen(
+            mesh = replaced(mesh, phases={})
+            materials = materials[:1]
+        lots = np.random.default_rng(0).random(_SETTINGS.patches**2)
+        self._is_held_out = lots[patches(film.points, _SETTINGS.patches)] < _SETTINGS.held_out
+        self._measured = film.measured[steps]
+        self._frames = []
+        for step, field in zip(steps, self._measured):
+            shown = np.where(self._is_held_out[:, None], np.nan, field)
+            frame = Specimen(
                 f"{specimen.name}, frame {step + 1}",
                 mesh,
                 at_step(specimen.bc, step),
-                [
-                    replaced(
-                        seen,
-                        measured=np.where(self.held_out[:, None], np.nan, field)[None],
-                        noise=None,
-                    )
-                ],
-                material=names[0],
+                [replaced(film, measured=shown[None], noise=None)],
+                material=materials[0],
             )
-            for step, field in zip(steps, self.measured)
-        ]
-        self.laws = {name: relaxed(laws[name]) for name in names}
-        self.solver = dataclasses.replace(solver, root_finder=Newton(rtol=_RTOL))
+            self._frames.append(frame)
+        self._laws = {name: relaxed(laws[name]) for name in materials}
+        self._solver = dataclasses.replace(solver, root_finder=Newton(rtol=_SETTINGS.rtol))
+        self._states: list[list[StepStates]] | None = None
         self.grid = Grid.of(mesh)
-        self.states: Any = None
-        motion = self.measured[-1]
-        load = np.linalg.eigh(np.cov(motion[np.isfinite(motion[:, 0])].T))[1]
-        self.across = np.asarray(mesh.points)[np.asarray(mesh.cells), :2].mean(axis=1) @ load[:, 0]
 
-    def _problems(self, extra: StiffnessMap) -> list[Problem]:
-        """One for each frame, so that each core gets one."""
-        spaces = (
-            Space(Parameters(self.laws, {frame.name: [extra]}), self.laws) for frame in self.frames
-        )
-        loss = Loss("none", robust=True)
-        return [
-            Problem.of(loss, space, [frame], self.solver)
-            for space, frame in zip(spaces, self.frames)
-        ]
+        motion = self._measured[-1]
+        _, axes = np.linalg.eigh(np.cov(motion[np.isfinite(motion[:, 0])].T))
+        centres = np.asarray(mesh.points)[np.asarray(mesh.cells), :2].mean(axis=1)
+        self.across = centres @ axes[:, 0]
 
-    def descend(self, extra: StiffnessMap, weight: float, iterations: int = _ITERATIONS) -> Any:
-        """The map that L-BFGS reaches from `extra`."""
-        problems, grid, count = self._problems(extra), self.grid, len(self.grid.volumes)
-        start, is_extra = problems[0].space.start, problems[0].space.is_extra
-        if self.states is None:
-            self.states = [[{0: problem.simulations[0].rest}] for problem in problems]
-        else:
-            pairs = zip(problems, self.states)
-            problems = [
-                problem.recalibrated(Evaluation(start, states, {})) for problem, states in pairs
-            ]
-        # Steps are smooth at first, so that large features form before the cells' own noise.
-        smoothed = splu(grid.smoothing(_SMOOTHING * np.sqrt(count))).solve
-        lowest: Any = np.inf, extra, self.states
-
-        def preconditioned(step: np.ndarray) -> np.ndarray:
-            return _FIRST_STEP * np.append(np.sqrt(count) * smoothed(step[:count]), step[count:])
-
-        def value_and_gradient(raw: np.ndarray) -> tuple[float, np.ndarray]:
-            nonlocal lowest
-            values = start.copy()
-            values[is_extra] += preconditioned(raw)
-            tasks = [
-                (problem, values, states) for problem, states in zip(problems, self.states or ())
-            ]
-            try:
-                outcomes = workers.each(
-                    lambda problem, *at: problem.gradient(*at, problem.batches), tasks
-                )
-            except FemadError:
-                if not np.isfinite(lowest[0]):
-                    raise
-                return lowest[0] + 1.0, np.zeros(len(raw))
-            self.states, loss = (
-                [at.states for at, _ in outcomes],
-                sum(at.loss for at, _ in outcomes) + 1e-300,
-            )
-            variation, pull = jax.device_get(_variation(values[is_extra], extra, grid))
-            if (total := np.log(loss) + weight * variation) < lowest[0]:
-                lowest = total, replaced(extra, value=values[is_extra]), self.states
-            return total, preconditioned(
-                sum(slopes[is_extra] for _, slopes in outcomes) / loss + weight * pull
-            )
-
-        raw = np.zeros(len(extra.value))
-        options = {"maxiter": iterations, "maxfun": iterations + 4, "maxcor": 30, "ftol": _STALLED}
+    def descend(
+        self, start: AnyMap, weight: float, iterations: int = _SETTINGS.iterations
+    ) -> tuple[AnyMap, HeldOut]:
+        """The map that L-BFGS reaches from `start`, with the prior at this weight."""
+        problems = self._problems(start)
+        descent = _Descent(problems, start, weight, self.grid, self._states)
+        origin = np.zeros(len(start.value))
         if iterations:
-            optimize.minimize(value_and_gradient, raw, jac=True, method="L-BFGS-B", options=options)
+            options = {
+                "maxiter": iterations,
+                "maxfun": iterations + 4,
+                "maxcor": 30,
+                "ftol": _SETTINGS.stalled,
+            }
+            optimize.minimize(descent, origin, jac=True, method="L-BFGS-B", options=options)
         else:
-            value_and_gradient(raw)
-        extra, self.states = lowest[1:]
-        runs = (problem.simulations[0] for problem in problems)
-        self.predicted = np.stack(
-            [run.observe(paths[0][0])[0] for run, paths in zip(runs, self.states)]
-        )
-        return extra
+            descent(origin)
+        self._states = descent.best_states
+        predicted = [
+            problem.simulations[0].observe(states[0])[0]
+            for problem, (states,) in zip(problems, descent.best_states)
+        ]
+        return replaced(start, value=descent.best_value), self._held_out(np.stack(predicted))
 
-    @property
-    def held_out_errors(self) -> tuple[float, float]:
-        """Of the last map, on the points that it never saw: a robust mean square, and the error."""
-        measured = self.measured[:, self.held_out]
-        gaps = np.linalg.norm(self.predicted[:, self.held_out] - measured, axis=2)
-        return float(np.nanmean(gaps) ** 2), float(
-            np.sqrt(np.nansum(gaps**2) / np.nansum(measured**2))
+    def _problems(self, start: StiffnessMap) -> list[Problem]:
+        """Each frame is its own problem, so that each core gets one."""
+        loss = Loss("none", robust=True)
+        problems = []
+        for index, frame in enumerate(self._frames):
+            parameters = Parameters(self._laws, {frame.name: [start]})
+            problem = Problem(parameters, [frame], loss, self._solver, frozen=self._laws)
+            if self._states is not None:
+                latest = Evaluation(problem.space.start, self._states[index], losses={})
+                problem = problem.with_loss(loss, latest)
+            problems.append(problem)
+        return problems
+
+    def _held_out(self, predicted: Float[np.ndarray, "frames points 2"]) -> HeldOut:
+        measured = self._measured[:, self._is_held_out]
+        distances = np.linalg.norm(predicted[:, self._is_held_out] - measured, axis=2)
+        return HeldOut(
+            score=float(np.nanmean(distances) ** 2),
+            error=float(np.sqrt(np.nansum(distances**2) / np.nansum(measured**2))),
         )
+
+
+class _Descent:
+    """The function that SciPy minimises. It keeps its latest states, and its best point."""
+
+    def __init__(
+        self,
+        problems: list[Problem],
+        start: StiffnessMap,
+        weight: float,
+        grid: Grid,
+        states: list[list[StepStates]] | None,
+    ):
+        self._problems = problems
+        self._start = start
+        self._weight = weight
+        self._grid = grid
+        self._smoothed = splu(
+            grid.smoothing(_SETTINGS.smoothing * np.sqrt(len(grid.volumes)))
+        ).solve
+        mesh = problems[0].simulations[0].specimen.mesh
+        self._states: list = states or [[{0: at_rest(mesh)}] for _ in problems]
+        self._lowest = np.inf
+        self.best_value = start.value
+        self.best_states: list[list[StepStates]] = self._states
+
+    def __call__(self, step: np.ndarray) -> tuple[float, np.ndarray]:
+        space = self._problems[0].space
+        values = space.start.copy()
+        values[space.is_extra] += self._preconditioned(step)
+
+        def of_frame(frame: int) -> tuple[Evaluation, np.ndarray]:
+            return self._problems[frame].with_gradient(values, self._states[frame])
+
+        try:
+            evaluations, gradients = zip(*workers.each(of_frame, range(len(self._problems))))
+        except FemadError:
+            if not np.isfinite(self._lowest):
+                raise
+            # A map that can't be solved counts as worse than the best, so the search turns back.
+            return self._lowest + 1.0, np.zeros(len(step))
+        self._states = [evaluation.states for evaluation in evaluations]
+        loss = sum(evaluation.loss for evaluation in evaluations) + 1e-300
+        value = values[space.is_extra]
+        variation, of_variation = jax.device_get(_variation(value, self._start, self._grid))
+        total = np.log(loss) + self._weight * variation
+        if total < self._lowest:
+            self._lowest = total
+            self.best_value = value
+            self.best_states = self._states
+        gradient = np.sum(gradients, axis=0)[space.is_extra] / loss + self._weight * of_variation
+        return total, self._preconditioned(gradient)
+
+    def _preconditioned(self, step: np.ndarray) -> np.ndarray:
+        """Steps are smooth at first, so that large features form before the cells' own noise."""
+        cells = len(self._grid.volumes)
+        smooth = np.sqrt(cells) * self._smoothed(step[:cells])
+        return _SETTINGS.first_step * np.append(smooth, step[cells:])
 
 
 def learn_map(training: MapTraining) -> Map:
-    """A map for laws as they start. It is uniform unless one helps on the held-out points."""
+    """A map for the laws as they start. It is uniform unless one helps on the held-out points."""
     grid = training.grid
-    logs = training.descend(StiffnessMap(np.zeros(len(grid.volumes))), 0.0, iterations=0).logs
-    best_score, error = training.held_out_errors
-    best = Map(np.exp(logs), None, None, error, error, np.inf)
-    for weight in _WEIGHTS:
-        logs = training.descend(StiffnessMap(grid.levelled(logs, training.across)), weight).logs
-        score, error = training.held_out_errors
-        if score < _WORTHWHILE * best_score:
-            best_score, factors = score, np.exp(logs - grid.volumes @ logs)
-            best = best._replace(stiffness=factors, held_out_error=error, weight=weight)
-        elif weight != _WEIGHTS[0]:
+    uniform = StiffnessMap(np.zeros(len(grid.volumes)))
+    latest, best_held_out = training.descend(uniform, weight=0.0, iterations=0)
+    best = Map(
+        stiffness=np.exp(latest.logs),
+        phases=None,
+        doubt=None,
+        held_out_error=best_held_out.error,
+        uniform_error=best_held_out.error,
+        weight=np.inf,
+    )
+    for weight in _SETTINGS.weights:
+        start = StiffnessMap(grid.levelled(latest.logs, training.across))
+        latest, held_out = training.descend(start, weight)
+        if held_out.score < _SETTINGS.worthwhile * best_held_out.score:
+            best_held_out = held_out
+            stiffness = np.exp(latest.logs - grid.volumes @ latest.logs)
+            best = best._replace(stiffness=stiffness, held_out_error=held_out.error, weight=weight)
+        elif weight != _SETTINGS.weights[0]:
             break
     return best

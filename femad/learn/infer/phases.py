@@ -16,17 +16,11 @@ from femad.learn.experiments.parameters import AbstractExtra, Parameters
 from femad.learn.infer.grid import Cells, Grid
 from femad.learn.infer.maps import Map, MapTraining, StiffnessMap, learn_map
 from femad.learn.problem.problem import Evaluation, Problem
-from femad.learn.simulation.door import solve_all
-from femad.learn.solvers.forward import AbstractForwardSolver, FiniteElements
-from femad.models import parameters as vectors
+from femad.learn.simulation.door import solved_states
+from femad.learn.solvers.finite_elements import FiniteElements
+from femad.learn.solvers.interface import AbstractForwardSolver
 from femad.models.law import unit_of_stress
-
-# A second material must differ by this factor, and halve the held-out squared error. A mesh's
-# own error and an uneven thickness make fainter patterns.
-_LEAST_CONTRAST, _LEAST_GAIN = 1.3, 0.5**0.5
-_ROUNDS = 50
-_EDGE = 0.1  # of a step's height: the width of its sigmoid
-_STRAY = 0.01  # of the volume at either end of the scale, which a few bad cells may take
+from femad.models.parameters import stiffer
 
 
 class PhaseMap(AbstractExtra):
@@ -48,7 +42,8 @@ class _SteppedMap(StiffnessMap):
 
     @property
     def logs(self) -> Any:
-        field, heights = self.value[: -len(self.middles)], self.value[-len(self.middles) :]
+        field = self.value[: -len(self.middles)]
+        heights = self.value[-len(self.middles) :]
         return heights @ jax.nn.sigmoid((field[None] - self.middles) / self.widths)
 
 
@@ -58,9 +53,13 @@ def with_maps(
     frozen: Collection[str],
     solver: AbstractForwardSolver,
 ) -> tuple[Parameters, dict[str, Map]]:
-    """The starting laws with each map as an extra, and what was learned."""
-    maps, laws, extras = {}, start.laws, dict(start.extras)
-    for specimen in (specimen for specimen in specimens_in(experiments) if specimen.learn):
+    """The starting laws with each map as an extra, and by specimen name what was learned."""
+    maps = {}
+    laws = start.laws
+    extras = dict(start.extras)
+    for specimen in specimens_in(experiments):
+        if not specimen.learn:
+            continue
         if not isinstance(solver, FiniteElements):
             raise InputError("A map needs femad's own solver. Leave out solver=.")
         with threadpool_limits(1):
@@ -70,9 +69,11 @@ def with_maps(
             if specimen.learn == "phases":
                 learned = with_phases(learned, training, materials_of(specimen, laws))
                 extra = PhaseMap(specimen.mesh.with_phases(np.asarray(learned.phases)).phases)
-                laws |= _with_contrast(laws, learned, frozen) if not maps else {}
-        others = (extra for extra in extras.get(specimen.name, ()) if not extra.is_map)
-        maps[specimen.name], extras[specimen.name] = learned, (extra, *others)
+                if not maps:
+                    laws |= _with_contrast(laws, learned, frozen)
+        others = [other for other in extras.get(specimen.name, ()) if not other.is_map]
+        extras[specimen.name] = (extra, *others)
+        maps[specimen.name] = learned
     return Parameters(laws, extras), maps
 
 
@@ -81,67 +82,97 @@ def boundary_shifts(problem: Problem, at: Evaluation, name: str) -> dict[str, np
 
     A map places a boundary to about half a cell, which counts as one standard deviation.
     """
-    for run, path in zip(problem.simulations_at(at.values), at.states):
-        if run.specimen.name != name or len(shares := run.specimen.mesh.phases) < 2:
+    for simulation, states in zip(problem.simulations_at(at.values), at.states):
+        mesh = simulation.specimen.mesh
+        if simulation.name != name or len(mesh.phases) < 2:
             continue
-        pairs = Grid.of(run.specimen.mesh).pairs
-        matrix, grown = max(shares, key=lambda key: np.sum(shares[key])), {}
-        for key in shares.keys() - {matrix}:
-            inside, beside = np.asarray(shares[key]), np.zeros(np.shape(shares[key]))
-            np.maximum.at(
-                beside, pairs.ravel(), inside[pairs[:, ::-1].ravel()].mean(1, keepdims=True)
-            )
-            grown[key] = inside + np.asarray(shares[matrix]) * beside / 2 / (len(shares) - 1)
-        grown[matrix] = 1 - sum(grown.values())
-        other = run.under([*run.extras, PhaseMap({key: grown[key] for key in shares})])
-        ((states, failure),) = solve_all([other], problem.space.laws(at.values), [path])
-        if failure is not None:
-            raise failure
-        before, after = (
-            map(np.stack, zip(*map(run.observe, solved.values()))) for solved in (path, states)
-        )
-        return {
-            m.label: new - old for m, old, new in zip(problem.measurements[name], before, after)
-        }
+        grown = simulation.under([*simulation.extras, PhaseMap(_with_inclusions_grown(mesh))])
+        (grown_states,) = solved_states([grown], problem.space.laws(at.values), [states])
+        changes = zip(simulation.observe_all(grown_states), simulation.observe_all(states))
+        labels = [measurement.label for measurement in problem.measurements[name]]
+        return {label: new - old for label, (new, old) in zip(labels, changes)}
     return {}
+
+
+def _with_inclusions_grown(mesh: Mesh) -> dict[str, np.ndarray]:
+    """The phases' shares, once the inclusions take half of each cell of the matrix beside them."""
+    shares = {name: np.asarray(share) for name, share in mesh.phases.items()}
+    pairs = Grid.of(mesh).pairs
+    matrix = max(shares, key=lambda name: shares[name].sum())
+    grown = {}
+    for name in shares.keys() - {matrix}:
+        beside = np.zeros(shares[name].shape)
+        of_neighbours = shares[name][pairs[:, ::-1].ravel()].mean(axis=1, keepdims=True)
+        np.maximum.at(beside, pairs.ravel(), of_neighbours)
+        grown[name] = shares[name] + shares[matrix] * beside / 2 / (len(shares) - 1)
+    grown[matrix] = 1 - sum(grown.values())
+    return {name: grown[name] for name in shares}
 
 
 def _with_contrast(laws: Laws, learned: Map, frozen: Collection[str]) -> Laws:
     """Laws that start as stiff against each other as their phases are in the map."""
-    scaled, modulus = {}, unit_of_stress(next(iter(laws.values())))
-    for name in set(learned.phases if learned.phases is not None else ()) - set(frozen):
-        law, level = laws[name], np.median(learned.stiffness[learned.phases == name])
-        scaled[name] = vectors.stiffer(law, level * modulus / unit_of_stress(law))
+    assert learned.phases is not None
+    modulus = unit_of_stress(next(iter(laws.values())))
+    scaled = {}
+    for name in set(learned.phases) - set(frozen):
+        level = np.median(learned.stiffness[learned.phases == name])
+        scaled[name] = stiffer(laws[name], level * modulus / unit_of_stress(laws[name]))
     return scaled
 
 
-def with_phases(learned: Map, training: MapTraining, materials: Sequence[str]) -> Map:
-    """The materials take the levels of the map, in the order of their areas."""
-    logs = training.grid.levelled(np.log(learned.stiffness), training.across)
+def with_phases(
+    learned: Map, training: MapTraining, materials: Sequence[str], edge: float = 0.1
+) -> Map:
+    """The materials take the levels of the map, in the order of their areas.
+
+    The map is trained again as steps between its levels, whose heights are trained too. Each step
+    is a sigmoid, whose width is `edge` times its height.
+    """
     volumes = training.grid.volumes
-    levels = _levels(logs, volumes, len(materials))
-    while len(levels) > 1 and np.diff(levels).min() < np.log(_LEAST_CONTRAST):
-        levels = _levels(logs, volumes, len(levels) - 1)
-    if learned.held_out_error > _LEAST_GAIN * learned.uniform_error:
-        levels = levels[:1]
+    logs = training.grid.levelled(np.log(learned.stiffness), training.across)
+    levels = _distinct_levels(learned, logs, volumes, len(materials))
     if len(levels) > 1:
-        # The map is trained again as steps between its levels, whose heights are trained too.
-        heights, middles = np.diff(levels), (levels[1:] + levels[:-1])[:, None] / 2
-        stepped = _SteppedMap(np.append(logs, heights), middles, _EDGE * heights[:, None])
-        stepped = training.descend(stepped, learned.weight)
-        logs, levels = np.asarray(stepped.logs), np.cumsum([0.0, *stepped.value[len(logs) :]])
-        error = training.held_out_errors[1]
-        learned = learned._replace(stiffness=np.exp(logs - volumes @ logs), held_out_error=error)
+        heights = np.diff(levels)
+        middles = (levels[1:] + levels[:-1]) / 2
+        start = _SteppedMap(np.append(logs, heights), middles[:, None], edge * heights[:, None])
+        stepped, held_out = training.descend(start, learned.weight)
+        levels = np.cumsum([0.0, *stepped.value[len(logs) :]])
+        logs = np.asarray(stepped.logs)
+        stiffness = np.exp(logs - volumes @ logs)
+        learned = learned._replace(stiffness=stiffness, held_out_error=held_out.error)
+
     distances = np.abs(logs[:, None] - levels)
-    nearest = distances.argmin(axis=1)
-    ranks = np.argsort(np.argsort(-np.bincount(nearest, volumes, len(levels)), kind="stable"))
-    two = np.sort(np.c_[distances, np.full(len(logs), np.inf)], axis=1)
-    doubt = 2 * two[:, 0] / (two[:, 0] + two[:, 1])
-    return learned._replace(phases=np.array(materials, dtype=object)[ranks[nearest]], doubt=doubt)
+    level_of_cell = distances.argmin(axis=1)
+    areas = np.bincount(level_of_cell, volumes, len(levels))
+    rank_of_level = np.argsort(np.argsort(-areas, kind="stable"))
+    phases = np.array(materials, dtype=object)[rank_of_level[level_of_cell]]
+    # With a single level, the second nearest is infinitely far, and there is no doubt.
+    nearest, second, *_ = np.sort(np.c_[distances, np.full(len(logs), np.inf)], axis=1).T
+    return learned._replace(phases=phases, doubt=2 * nearest / (nearest + second))
 
 
-def _levels(logs: Cells, volumes: Cells, count: int) -> np.ndarray:
-    """Lloyd's clustering by medians, from levels that span the map."""
+def _distinct_levels(
+    learned: Map, logs: Cells, volumes: Cells, most: int, least_contrast: float = 1.3
+) -> np.ndarray:
+    """A further material must differ by `least_contrast`, and halve the held-out squared error.
+
+    A mesh's own error and an uneven thickness make fainter patterns than that.
+    """
+    levels = _levels(logs, volumes, most)
+    while len(levels) > 1 and np.diff(levels).min() < np.log(least_contrast):
+        levels = _levels(logs, volumes, len(levels) - 1)
+    if learned.held_out_error**2 > learned.uniform_error**2 / 2:
+        return levels[:1]
+    return levels
+
+
+def _levels(
+    logs: Cells, volumes: Cells, count: int, stray: float = 0.01, rounds: int = 50
+) -> np.ndarray:
+    """Lloyd's clustering by medians, from levels that span the map.
+
+    A few bad cells may take a `stray` share of the volume at either end of the scale.
+    """
     order = np.argsort(logs)
 
     def quantile(share: float, members: np.ndarray) -> float:
@@ -149,10 +180,9 @@ def _levels(logs: Cells, volumes: Cells, count: int) -> np.ndarray:
         return logs[ranked][np.cumsum(volumes[ranked]) >= share * volumes[ranked].sum()][0]
 
     everywhere = np.ones(len(logs), bool)
-    levels = np.linspace(quantile(_STRAY, everywhere), quantile(1 - _STRAY, everywhere), count)
-    for _ in range(_ROUNDS):
+    levels = np.linspace(quantile(stray, everywhere), quantile(1 - stray, everywhere), count)
+    for _ in range(rounds):
         nearest = np.abs(logs[:, None] - levels).argmin(axis=1)
-        levels = np.array(
-            [quantile(0.5, nearest == k) if k in nearest else levels[k] for k in range(count)]
-        )
+        for level in np.unique(nearest):
+            levels[level] = quantile(0.5, nearest == level)
     return levels

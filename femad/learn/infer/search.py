@@ -17,6 +17,7 @@ from femad.learn.infer.targets import families, holds
 from femad.learn.problem.reduced import ReducedModel
 from femad.learn.pure.space import Slot, Space
 from femad.models.parameters import Vector
+from femad.models.traits import with_like_parts_merged
 
 
 @dataclass(frozen=True)
@@ -194,7 +195,10 @@ class Search:
 
     def _with_fibres_merged(self, values: Vector) -> Vector:
         """Two families of fibres that have turned onto one line become one family."""
-        laws = {name: self.space.law(name, values)._merged() for name in self.space.trained}
+        laws = {
+            name: with_like_parts_merged(self.space.law(name, values))
+            for name in self.space.trained
+        }
         return self.space.with_laws(values, laws)
 
     def _record(self, kept: Kept, values: Vector) -> Choice:

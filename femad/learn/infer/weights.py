@@ -9,13 +9,13 @@ import numpy as np
 from femad.learn.errors.model import Errors
 from femad.learn.experiments.observations import DISPLACEMENT_WEIGHT
 from femad.learn.problem.problem import Evaluation, Problem
-from femad.learn.pure.loss import Loss
+from femad.learn.pure.loss import Loss, weighed_by
 
 
 def by_noise(problem: Problem, at: Evaluation) -> Loss:
     """The problem's loss, weighed by the errors that the residuals at `at` show."""
     variances = {label: _variance(errors) for label, errors in problem.errors(at).items()}
-    return problem.loss.weighed_by(variances)
+    return weighed_by(problem.loss, variances)
 
 
 def _variance(errors: Errors) -> np.ndarray:

@@ -1,26 +1,32 @@
-"""Optimisers that follow adjoint gradients: the paper's Adam, L-BFGS, and any from optax."""
+"""The paper's Adam, and any optimiser from optax. Both run the compiled epochs of `train`."""
 
 import functools
-from typing import TYPE_CHECKING, Any
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from femad._errors import FemadError
-from femad.learn.optimise.optimiser import AbstractOptimiser, Iterate, Memory
-from femad.learn.problem.problem import Batch, Evaluation, Problem
-from femad.learn.problem.reduced import EXACT
-from femad.models.parameters import Vector
+from femad.learn.optimise.optimiser import AbstractOptimiser, Iterate, Iterations, Memory
+from femad.learn.problem.problem import Evaluation, Problem
+from femad.learn.pure.epoch import Descent, Epoch, updates_in
+from femad.learn.pure.forward import States
+from femad.learn.pure.loss import PRIOR, Losses
+from femad.learn.pure.softplus import Softplus
+from femad.learn.simulation.simulation import by_step
+from femad.learn.solvers.paths import takes_single_steps
 
 if TYPE_CHECKING:
     import optax
 
-_HALVINGS = 16
-_ARMIJO = 1e-4
-_SEED = 1e-3  # of the largest modulus: where a weight of zero starts, as a softplus has no zero
-_FLAT = 1e3  # times the tolerance: the slope that a solve's own error can hide from a line search
+_MOST_AT_ONCE = 1024
+"""The most epochs in one compiled call, which must reserve room for the losses of each."""
 
 
 class Adam(AbstractOptimiser):
@@ -41,27 +47,41 @@ class Adam(AbstractOptimiser):
     rtol: float = 1e-6
 
     def init(self, problem: Problem, start: Evaluation) -> Memory:
-        return _cyclic(self, len(problem.batches)).init(problem, start)
+        return self._as_optax(problem).init(problem, start)
 
     def step(self, problem: Problem, current: Evaluation, memory: Memory) -> Iterate:
-        return _cyclic(self, len(problem.batches)).step(problem, current, memory)
+        return self._as_optax(problem).step(problem, current, memory)
+
+    def _iterations(self, problem: Problem, iterate: Iterate, is_watched: bool) -> Iterations:
+        if type(self).step is not Adam.step:
+            return super()._iterations(problem, iterate, is_watched)
+        return self._as_optax(problem)._iterations(problem, iterate, is_watched)
+
+    def _as_optax(self, problem: Problem) -> "Optax":
+        updates = updates_in(problem.experiments, problem.space.template)
+        adam = _cyclic_adam(self.base_rate, self.peak_rate, self.step_size, updates)
+        return Optax(adam, epochs=self.epochs, rtol=self.rtol, each_step=True)
 
 
 @functools.cache
-def _cyclic(adam: Adam, updates: int) -> "Optax":
+def _cyclic_adam(
+    base_rate: float, peak_rate: float, step_size: int, updates_an_epoch: int
+) -> "optax.GradientTransformation":
+    """It is cached, because each new transformation would be compiled again."""
     import optax
 
     def rate(update: Any) -> Any:
-        phase = (update // updates % (2 * adam.step_size)).astype(float) / adam.step_size
-        return adam.peak_rate - (adam.peak_rate - adam.base_rate) * abs(phase - 1)
+        epoch = update // updates_an_epoch
+        phase = (epoch % (2 * step_size)).astype(float) / step_size
+        return peak_rate - (peak_rate - base_rate) * abs(phase - 1)
 
-    return Optax(optax.adam(rate), epochs=adam.epochs, rtol=adam.rtol, each_step=True)
+    return optax.adam(rate)
 
 
 class Optax(AbstractOptimiser):
-    """Any optax optimiser that needs only gradients.
+    """Any optax optimiser.
 
-    After a failed solve it goes back to the last parameters that could be solved.
+    After a failed solve it goes halfway back to the last parameters that could be solved.
 
     Args:
         transformation: Such as `optax.adabelief(0.05)`.
@@ -76,163 +96,179 @@ class Optax(AbstractOptimiser):
     each_step: bool = False
 
     def init(self, problem: Problem, start: Evaluation) -> Memory:
-        raw = _raw(problem, start.values)
-        return _remember(raw, self.transformation.init(raw), 0, np.inf) | {"safe": raw}
+        raw = np.asarray(Softplus.of(problem.space).raw(start.values))
+        return as_memory(raw, self.transformation.init(raw), done=0, loss=np.inf) | {"safe": raw}
 
     def step(self, problem: Problem, current: Evaluation, memory: Memory) -> Iterate:
-        raw, safe = memory["raw"], memory["safe"]
-        state, done = _restored(self.transformation.init(raw), memory), int(memory["done"]) + 1
-        batches = [[item] for item in problem.batches] if self.each_step else [problem.batches]
-        at, losses, failed = current, {}, False
-        for batch in batches:
-            if (outcome := _gradient(problem, at, raw, batch, 1 / len(batches))) is None:
-                raw, failed = safe, True
-                continue
-            at, gradient = outcome
-            for name, loss in at.losses.items():
-                losses[name] = losses.get(name, 0.0) + loss
-            change, state = _update(self.transformation, gradient, state, raw)
-            safe, raw = raw, _within_bounds(problem, raw + np.asarray(change))
-        loss = np.nan if failed else sum(losses.values())
-        converged = bool(abs(loss - float(memory["loss"])) < self.rtol * loss)
-        # The states lag an update behind, as in the paper, until the last epoch.
-        at = Evaluation(_values(problem, raw)[0], at.states, current.losses if failed else losses)
-        if converged or done >= self.epochs:
-            at = _solved(problem, at, raw) or problem.evaluate(_values(problem, safe)[0], at.states)
-        memory = _remember(raw, state, done, loss) | {"safe": safe}
-        return Iterate(at, memory, converged, done >= self.epochs)
+        return next(self._epochs(problem, current, memory, one_by_one=True))[0]
+
+    def _iterations(self, problem: Problem, iterate: Iterate, is_watched: bool) -> Iterations:
+        if type(self).step is not Optax.step or iterate.converged or iterate.stopped:
+            return super()._iterations(problem, iterate, is_watched)
+        return self._epochs(problem, iterate.evaluation, iterate.memory, one_by_one=is_watched)
+
+    def _epochs(
+        self, problem: Problem, current: Evaluation, memory: Memory, one_by_one: bool
+    ) -> Iterations:
+        """The number of epochs in a call doubles while calls are short, so Ctrl-C still works."""
+        epoch = _epoch_of(problem, self.transformation, self.each_step)
+        run = _runner_for(epoch, problem)
+        optimiser_state = from_memory(self.transformation.init(memory["raw"]), memory)
+        descent = Descent(raw=memory["raw"], safe=memory["safe"], optimiser_state=optimiser_state)
+        carry = _Carry(descent, problem.by_name(current.states), np.asarray(memory["loss"], float))
+        done = int(memory["done"])
+        at_once = 1
+        while True:
+            started = time.perf_counter()
+            wanted = max(min(at_once, self.epochs - done), 1)
+            block = run(carry, np.array(wanted), np.array(float(self.rtol)))
+            carry = block.carry
+            block = jax.device_get(block)
+            if not one_by_one and time.perf_counter() - started < 0.25:
+                at_once = min(2 * at_once, _MOST_AT_ONCE)
+            done += int(block.count)
+            history = _history(block, _labels(problem), current.losses)
+            iterate = self._iterate(problem, block, history[-1], done, memory)
+            current = iterate.evaluation
+            yield iterate, [*history[:-1], current.losses]
+            if iterate.converged or iterate.stopped:
+                return
+
+    def _iterate(
+        self, problem: Problem, block: "_Block", losses: Losses, done: int, memory: Memory
+    ) -> Iterate:
+        """The states lag an update behind the values, as in the paper, until the last epoch."""
+        descent, states, loss = block.carry
+        at = Evaluation(
+            values=block.values,
+            states=[by_step(states[simulation.name]) for simulation in problem.simulations],
+            losses=losses,
+        )
+        converged = bool(block.converged)
+        stopped = done >= self.epochs
+        if converged or stopped:
+            at = _last_solvable(problem, at, block.safe_values)
+        memory = memory | as_memory(descent.raw, descent.optimiser_state, done, float(loss))
+        return Iterate(at, memory | {"safe": np.asarray(descent.safe)}, converged, stopped)
 
 
-class LBFGS(AbstractOptimiser):
-    """L-BFGS on the whole loss, with a backtracking line search that survives failed solves.
+class _Carry(NamedTuple):
+    """What passes from one epoch to the next."""
 
-    Args:
-        max_iterations: The most line searches.
-        rtol: It has converged when a step changes the loss by less than this part of it.
+    descent: Descent
+    states: States
+    loss: Any
+
+
+class _Block(NamedTuple):
+    """What some epochs in a row give.
+
+    Attributes:
+        carry: It holds the last epoch's loss, which is NaN if a solve failed.
+        count: How many epochs ran.
+        converged: Whether the last changed the loss by less than the tolerance.
+        terms: By label, the terms of the loss in each epoch.
+        values: The parameters after the last update.
+        safe_values: The last parameters that could be solved.
     """
 
-    max_iterations: int = 100
-    rtol: float = 1e-6
+    carry: _Carry
+    count: Int[Array, ""]
+    converged: Bool[Array, ""]
+    terms: dict[str, Float[Array, " epochs"]]
+    values: Any = None
+    safe_values: Any = None
 
-    def init(self, problem: Problem, start: Evaluation) -> Memory:
-        raw = _raw(problem, start.values)
-        first, gradient = _gradient(problem, start, raw) or (start, np.nan * raw)
-        return _remember(raw, _curvature().init(raw), 0, first.loss) | {"gradient": gradient}
 
-    def step(self, problem: Problem, current: Evaluation, memory: Memory) -> Iterate:
-        done = int(memory["done"]) + 1
-        accepted = self._line_search(problem, current, memory)
-        if not (accepted.converged or accepted.stopped):
-            return accepted._replace(stopped=done >= self.max_iterations)
-        # A softplus is flat near zero, so a small weight can look settled and yet want to grow.
-        at, raw, space = accepted.evaluation, accepted.memory["raw"], problem.space
-        wanted = space.is_weight & ~space.is_signed & (accepted.memory["gradient"] < 0)
-        raised = np.where(wanted, np.maximum(raw, _raw(problem, at.values * ~wanted)), raw)
-        trial = _gradient(problem, at, raised) if (raised != raw).any() else None
-        if trial is None or not trial[0].loss < (1 - self.rtol) * at.loss:
-            return accepted
-        memory = _remember(raised, _curvature().init(raw), done, trial[0].loss)
-        return Iterate(
-            trial[0], memory | {"gradient": trial[1]}, False, done >= self.max_iterations
+def _labels(problem: Problem) -> tuple[str, ...]:
+    """Those of the loss's terms, in their order."""
+    return (*problem.weightings, PRIOR) if problem.prior.rows else tuple(problem.weightings)
+
+
+def _epoch_of(
+    problem: Problem, transformation: "optax.GradientTransformation", each_step: bool
+) -> Epoch:
+    return Epoch(
+        optimiser=transformation,
+        softplus=Softplus.of(problem.space),
+        template=problem.space.template,
+        held=problem.space.held,
+        experiments=problem.experiments,
+        weightings=problem.weightings,
+        prior=problem.prior.prior,
+        solver=problem.solver,
+        each_step=each_step,
+    )
+
+
+def _runner_for(epoch: Epoch, problem: Problem) -> Callable[[_Carry, Any, Any], _Block]:
+    """A function of the carry, the most epochs and the tolerance."""
+    labels = _labels(problem)
+    laws = problem.space.templates
+    if any(takes_single_steps(problem.solver, each.model(laws)) for each in problem.simulations):
+        return functools.partial(_run_epochs, epoch, labels, _loop_once)
+    arrays, rest = eqx.partition(epoch, eqx.is_array)
+    on_device = eqx.combine(jax.device_put(arrays), rest)
+    return functools.partial(_compiled_epochs, on_device, labels, jax.lax.while_loop)
+
+
+def _run_epochs(
+    epoch: Epoch, labels: tuple[str, ...], loop: Callable, carry: _Carry, most: Any, rtol: Any
+) -> _Block:
+    def advance(block: _Block) -> _Block:
+        descent, states, terms = epoch(block.carry.descent, block.carry.states)
+        loss = sum(terms.values(), jnp.zeros(()))
+        return _Block(
+            carry=_Carry(descent=descent, states=states, loss=loss),
+            count=block.count + 1,
+            converged=abs(loss - block.carry.loss) < rtol * loss,
+            terms={label: block.terms[label].at[block.count].set(terms[label]) for label in labels},
         )
 
-    def _line_search(self, problem: Problem, current: Evaluation, memory: Memory) -> Iterate:
-        raw, loss, gradient = memory["raw"], float(memory["loss"]), memory["gradient"]
-        is_held = (_within_bounds(problem, raw - np.sign(gradient)) == raw) & (gradient != 0)
-        gradient, state = np.where(is_held, 0, gradient), _restored(_curvature().init(raw), memory)
-        direction, state = _update(_curvature(), gradient, state, raw)
-        direction = np.where(is_held, 0.0, -np.asarray(direction))
-        if not direction @ gradient < 0:  # the curvature pairs mislead, so forget them
-            direction, state = -gradient / (np.abs(gradient).max() + 1e-300), _curvature().init(raw)
-        direction /= max(1.0, np.abs(direction).max())
-        slope = direction @ gradient
-        for length in 0.5 ** np.arange(_HALVINGS if np.isfinite(slope) else 0):
-            moved = _within_bounds(problem, raw + length * direction)
-            trial = _gradient(problem, current, moved)
-            if trial and (reached := trial[0]).loss <= loss + _ARMIJO * length * slope:
-                memory = _remember(moved, state, int(memory["done"]) + 1, reached.loss)
-                converged = bool(loss - reached.loss <= self.rtol * reached.loss)
-                return Iterate(reached, memory | {"gradient": trial[1]}, converged)
-        # A line search that finds nothing proves a minimum only if the slope is flat.
-        flat = _FLAT * self.rtol * loss + EXACT * problem.size
-        return Iterate(current, memory, bool(-slope <= flat), stopped=True)
+    def goes_on(block: _Block) -> Bool[Array, ""]:
+        return (block.count < most) & ~block.converged
 
-
-@functools.cache
-def _curvature() -> "optax.GradientTransformation":
-    import optax
-
-    return optax.scale_by_lbfgs(memory_size=20)
-
-
-@eqx.filter_jit
-def _update(transformation: "optax.GradientTransformation", *arguments: Any) -> Any:
-    return transformation.update(*arguments)
-
-
-def _raw(problem: Problem, values: Vector) -> Vector:
-    """Weights with no constraint. As in the paper, a softplus keeps each sign."""
-    space = problem.space
-    largest = (
-        np.abs(values * space.is_modulus).max() or np.abs(space.start * space.is_modulus).max()
-    )
-    seed = _SEED * np.where(space.is_modulus, largest or 1.0, 1.0)
-    return _inverse(problem, np.where((values == 0) & ~space.is_signed, seed, values))
-
-
-def _inverse(problem: Problem, values: Vector) -> Vector:
-    with np.errstate(divide="ignore"):
-        raw = np.abs(values) + np.log(-np.expm1(-np.abs(values)))
-    return np.where(problem.space.is_signed, values, raw)
-
-
-def _within_bounds(problem: Problem, raw: Vector) -> Vector:
-    space = problem.space
-    return np.clip(
-        raw, *np.sort([_inverse(problem, space.lower), _inverse(problem, space.upper)], 0)
+    room = {label: jnp.zeros(_MOST_AT_ONCE) for label in labels}
+    first = _Block(carry=carry, count=jnp.zeros((), int), converged=jnp.array(False), terms=room)
+    block = loop(goes_on, advance, first)
+    descent = block.carry.descent
+    return block._replace(
+        values=epoch.softplus.values(descent.raw), safe_values=epoch.softplus.values(descent.safe)
     )
 
 
-def _values(problem: Problem, raw: Vector) -> tuple[Vector, Vector]:
-    """The parameters, and the slope of each by its raw weight."""
-    space = problem.space
-    values, slopes = jax.device_get(_softplus(raw, space.is_signed, space.sign))
-    return space.allowed(values), slopes
+_compiled_epochs = eqx.filter_jit(_run_epochs)
 
 
-@jax.jit
-def _softplus(raw: Any, is_signed: Any, sign: Any) -> Any:
-    def constrained(raw: Any) -> Any:
-        return jnp.where(is_signed, raw, sign * jax.nn.softplus(raw))
-
-    return jax.jvp(constrained, (raw,), (jnp.ones_like(raw),))
+def _loop_once(_: Callable, advance: Callable, first: _Block) -> _Block:
+    """A user's solver need not work under `jit`, so its epochs run one by one."""
+    return advance(first)
 
 
-def _gradient(
-    problem: Problem, near: Evaluation, raw: Vector, batch: Batch = (), share: float = 1.0
-) -> tuple[Evaluation, Vector] | None:
-    """Of a batch with this share of the prior, or of the whole loss. None if a solve fails."""
-    values, slopes = _values(problem, raw)
-    try:
-        reached, gradient = problem.gradient(values, near.states, batch or problem.batches, share)
-    except FemadError:
-        return None
-    return (reached, gradient * slopes) if np.isfinite(gradient @ gradient) else None
+def _history(block: _Block, labels: tuple[str, ...], before: Losses) -> list[Losses]:
+    """The losses of each epoch. One in which a solve failed repeats those of the one before."""
+    columns = np.array([block.terms[label][: block.count] for label in labels])
+    history = [before]
+    for row, is_finite in zip(columns.T.tolist(), np.isfinite(columns).all(axis=0)):
+        history.append(dict(zip(labels, row)) if is_finite else history[-1])
+    return history[1:]
 
 
-def _solved(problem: Problem, near: Evaluation, raw: Vector) -> Evaluation | None:
-    try:
-        solved = problem.evaluate(_values(problem, raw)[0], near)
-    except FemadError:
-        return None
-    return solved if np.isfinite(solved.loss) else None
+def _last_solvable(problem: Problem, at: Evaluation, safe_values: np.ndarray) -> Evaluation:
+    with suppress(FemadError):
+        solved = problem.evaluate(at.values, at)
+        if np.isfinite(solved.loss):
+            return solved
+    return problem.evaluate(safe_values, at)
 
 
-def _remember(raw: Vector, state: Any, done: int, loss: float) -> Memory:
-    leaves = {f"optax{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(state))}
-    return {"raw": raw, "done": np.array(done), "loss": np.array(loss), **leaves}
+def as_memory(raw: Any, optimiser_state: PyTree, done: int, loss: float) -> Memory:
+    leaves = jax.tree.leaves(optimiser_state)
+    of_optax = {f"optax{index}": np.asarray(leaf) for index, leaf in enumerate(leaves)}
+    return {"raw": np.asarray(raw), "done": np.array(done), "loss": np.array(loss), **of_optax}
 
 
-def _restored(state: Any, memory: Memory) -> Any:
-    leaves, tree = jax.tree.flatten(state)
-    return tree.unflatten([memory[f"optax{i}"] for i in range(len(leaves))])
+def from_memory(like: PyTree, memory: Memory) -> PyTree:
+    """The state of an optax optimiser, in the structure of `like`."""
+    leaves, structure = jax.tree.flatten(like)
+    return structure.unflatten([memory[f"optax{index}"] for index in range(len(leaves))])

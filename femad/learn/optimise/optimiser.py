@@ -1,12 +1,14 @@
 """What `fit` asks of an optimiser."""
 
 import abc
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
 
 from femad.learn.problem.problem import Evaluation, Problem
+from femad.learn.pure.loss import Losses
 
 Memory = dict[str, np.ndarray]
 
@@ -41,10 +43,44 @@ class AbstractOptimiser(eqx.Module):
     def step(self, problem: Problem, current: Evaluation, memory: Memory) -> Iterate:
         """One iteration, from the last one's evaluation and memory."""
 
-    def _before_pruning(self) -> "AbstractOptimiser":
-        """For a law that is only the start of a search for its terms."""
+    def _before_pruning(self) -> Self:
         return self
 
-    def _from_near(self, problem: Problem, start: Evaluation) -> tuple["AbstractOptimiser", Memory]:
-        """The optimiser and its first memory, for a start that is close already."""
+    def _from_near(self, problem: Problem, start: Evaluation) -> tuple[Self, Memory]:
         return self, self.init(problem, start)
+
+    def _iterations(self, problem: Problem, iterate: Iterate, is_watched: bool) -> "Iterations":
+        while not (iterate.converged or iterate.stopped):
+            iterate = self.step(problem, iterate.evaluation, iterate.memory)
+            yield iterate, [iterate.evaluation.losses]
+
+
+Iterations = Iterator[tuple[Iterate, list[Losses]]]
+"""Each iterate, with the losses of all iterations since the one before."""
+
+
+def iterations(
+    optimiser: AbstractOptimiser, problem: Problem, iterate: Iterate, is_watched: bool = False
+) -> Iterations:
+    """Carry on until the optimiser has converged or stopped.
+
+    Unless each iterate `is_watched`, an optimiser may take many iterations in one compiled call.
+    """
+    return optimiser._iterations(problem, iterate, is_watched)
+
+
+def first_iterate(optimiser: AbstractOptimiser, problem: Problem, start: Evaluation) -> Iterate:
+    return Iterate(evaluation=start, memory=optimiser.init(problem, start), converged=False)
+
+
+def from_near(
+    optimiser: AbstractOptimiser, problem: Problem, start: Evaluation
+) -> tuple[AbstractOptimiser, Iterate]:
+    """The optimiser and its first iterate, for a start that is close to the minimum already."""
+    optimiser, memory = optimiser._from_near(problem, start)
+    return optimiser, Iterate(evaluation=start, memory=memory, converged=False)
+
+
+def before_pruning(optimiser: AbstractOptimiser) -> AbstractOptimiser:
+    """The optimiser for a law that is only the start of a search for its terms."""
+    return optimiser._before_pruning()

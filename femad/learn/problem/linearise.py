@@ -1,10 +1,14 @@
-"""How the specimens' residuals change along each direction of the laws' stress, and each extra."""
+"""The specimens' blocks of the Gauss-Newton system.
+
+A block's unknowns are the coordinates of each material's change of stress in its `Basis`, and then
+the specimens' extras.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from femad.learn.experiments.base import Laws
 from femad.learn.experiments.observations import Measurement
@@ -12,183 +16,227 @@ from femad.learn.experiments.surface import patches
 from femad.learn.homogeneous.stresses import Samples
 from femad.learn.problem import samples
 from femad.learn.problem.basis import FAINTEST, Basis, Sampler, basis
+from femad.learn.problem.extras import adjustment
 from femad.learn.problem.problem import Problem
+from femad.learn.pure.loss import weightings_of
 from femad.learn.pure.space import Space
-from femad.learn.simulation import workers
-from femad.learn.simulation.door import is_thread_safe, solve_all
-from femad.learn.simulation.simulation import Path, Simulation
+from femad.learn.pure.weighting import Weighting
+from femad.learn.simulation.door import sensitivities, solved_states
+from femad.learn.simulation.simulation import Simulation, StepStates
+from femad.learn.simulation.workers import Record
+from femad.learn.solvers.interface import DIFFERENCE_STEP
 from femad.models import parameters
 from femad.models.law import has_history
 from femad.models.parameters import Vector
 
-_FINER = 8  # times the samples, and its cube in the rank's threshold
-_SERIES_REGIONS = 8
-_DIFFERENCE = 1e-5  # by an extra that changes the solve: about the root of a solve's error
-
 
 class Block(NamedTuple):
-    """One observation's Gauss-Newton terms, by the bases' coordinates and then the extras.
+    """One observation's part of the Gauss-Newton system.
 
-    A field's gradient is kept by region, which shows how its errors are correlated.
+    Attributes:
+        matrix: The Gauss-Newton matrix.
+        gradients: The loss's gradient. It is kept by region, which shows how errors are correlated.
+        slopes: The slopes of the first predicted value, which for a force is the only one.
+        losses: The observation's loss at each step.
+        left_out: The loss's slope along a blend of what the bases leave out.
+        pulls: What each given shift of the predictions would add to the gradient.
     """
 
     matrix: Float[np.ndarray, "k k"]
     gradients: Float[np.ndarray, "steps regions k"]
-    slopes: Float[np.ndarray, "steps k"]  # of the first predicted value
+    slopes: Float[np.ndarray, "steps k"]
     losses: Float[np.ndarray, " steps"]
-    left_out: Float[np.ndarray, " steps"]  # the loss's slope along what the bases leave out
-    pulls: Float[np.ndarray, "steps shifts k"]  # what shifts of the predictions add to the gradient
+    left_out: Float[np.ndarray, " steps"]
+    pulls: Float[np.ndarray, "steps shifts k"]
 
 
 def bases_at(
     problem: Problem,
     values: Vector,
-    runs: Sequence[Simulation],
-    paths: Sequence[Path],
-    fine: bool = False,
+    simulations: Sequence[Simulation],
+    states: Sequence[StepStates],
+    fineness: int = 1,
 ) -> dict[str, Basis]:
-    """`fine` takes more samples and fainter directions."""
-    space, pools, bases = problem.space, samples.pools(runs, paths), {}
-    for name in (name for name in space.trained if name in pools):
-        law, span = space.templates[name], space.slices[name]
+    """The basis of each trained material in these specimens.
+
+    `fineness` multiplies the number of samples, and its cube divides the faintest direction.
+    """
+    space = problem.space
+    pools = samples.pools(simulations, states)
+    bases = {}
+    for name in space.trained:
+        law = space.templates[name]
+        span = space.slices[name]
+        if name not in pools or not problem.free[span].any():
+            continue
         if has_history(law):
-            sampled = samples.in_time(name, runs, paths)
+            sampled = samples.in_time(name, simulations, states)
         else:
-            sampled = Samples.timeless(samples.typical(pools[name], samples.SAMPLES * _FINER**fine))
-        if (free := problem.free[span]).any():
-            faintest = FAINTEST / _FINER ** (3 * fine)
-            bases[name] = basis(Sampler(law, sampled, True), values[span], free, faintest)
+            sampled = Samples.timeless(samples.typical(pools[name], samples.SAMPLES * fineness))
+        sampler = Sampler(law, sampled, in_time=True)
+        bases[name] = basis(sampler, values[span], problem.free[span], FAINTEST / fineness**3)
     return bases
 
 
-def extras_in(space: Space, runs: Sequence[Simulation]) -> list[int]:
-    return [index for run in runs for index in space.extras_of(run.specimen.name)]
+def extras_in(space: Space, simulations: Sequence[Simulation]) -> list[int]:
+    """The places in the vector of these specimens' trained extras."""
+    return [place for simulation in simulations for place in space.extras_of(simulation.name)]
 
 
 def blocks_at(
     problem: Problem,
     values: Vector,
-    bases: dict[str, Basis],
-    runs: Sequence[Simulation],
-    paths: Sequence[Path],
+    bases: Mapping[str, Basis],
+    simulations: Sequence[Simulation],
+    states: Sequence[StepStates],
     shifts: Sequence[Mapping[str, np.ndarray]] = ({},),
     last_only: bool = False,
 ) -> dict[str, Block]:
-    """A block for each observation. They go by label, as each of the `shifts` does.
+    """The block of each observation, by its label.
 
-    `last_only` takes just the last of each specimen's independent steps.
+    Args:
+        problem: It gives the weightings.
+        values: The parameters at which the specimens are linearised.
+        bases: Those of the trained materials.
+        simulations: The specimens, before their extras act.
+        states: Their equilibria under `values`.
+        shifts: Each is a change of some predictions, by label, whose pull is wanted.
+        last_only: Whether only the last segment of each load path counts.
     """
-    space, extras = problem.space, extras_in(problem.space, runs)
+    space = problem.space
+    extras = extras_in(space, simulations)
     if not bases and not extras:
         return {}
-    laws, tangents = space.laws(values), _tangents(space, bases)
-    strengths = np.concatenate([np.zeros(0), *(sampled.strengths for sampled in bases.values())])[
-        :, None
+    strengths = np.concatenate([np.zeros(0), *(each.strengths for each in bases.values())])
+    specimens = [
+        _LinearisedSpecimen(problem, values, simulation, of_specimen, strengths, extras, shifts)
+        for simulation, of_specimen in zip(simulations, states)
     ]
-    solves = [_solves_by_extras(space, values, *pair) for pair in zip(runs, paths)]
-    runs = [run.under(space.extras(values).get(run.specimen.name, ())) for run in runs]
-    measurements = [run.specimen.measurements for run in runs]
-    regions = {seen.label: _regions(seen) for of_specimen in measurements for seen in of_specimen}
+    records = sensitivities(
+        [specimen.simulation for specimen in specimens],
+        space.laws(values),
+        states,
+        _directions(space, bases) if bases else None,
+        lambda owner, step, slopes: specimens[owner].records(step, slopes),
+        last_only,
+    )
+    blocks = {}
+    for specimen, by_step in zip(specimens, records):
+        for measurement, of_steps in zip(specimen.measurements, zip(*by_step)):
+            block = Block._make(np.stack([each[key] for each in of_steps]) for key in Block._fields)
+            blocks[measurement.label] = block._replace(matrix=block.matrix.sum(axis=0))
+    return blocks
 
-    def block(index: int, column: int, step: int, plain: np.ndarray, changes: np.ndarray) -> Block:
-        name, seen = runs[index].specimen.name, measurements[index][column]
-        predicted, factors, by_extras = problem.adjusted(values, name, seen, plain)
-        slopes, rest = np.split(changes.reshape(-1, plain.size) * factors.ravel(), [len(strengths)])
-        of_extras = np.zeros((len(extras), plain.size))
-        for extra, row in zip(space.extras_of(name), by_extras):
-            moved = solves[index][extra][step][column] if extra in solves[index] else plain
-            of_extras[extras.index(extra)] = row + np.ravel(factors * (moved - plain)) / _DIFFERENCE
-        slopes = np.concatenate([slopes / strengths, of_extras])
-        weigh = (problem.weightings.get(seen.label) or problem.loss._weighting(seen)).at(step)
-        residual, scale = np.ravel(weigh(predicted)), np.ravel(weigh.slope(predicted))
-        jacobian = slopes * scale
-        return Block(
-            jacobian @ jacobian.T,
-            np.stack([np.bincount(regions[seen.label], row * residual) for row in jacobian], 1),
-            slopes[:, 0],
-            residual @ residual / 2,
-            np.sum(rest * scale * residual),
-            np.stack(
-                [
-                    jacobian
-                    @ (scale * np.ravel(shift[seen.label][step] if seen.label in shift else 0))
-                    for shift in shifts
-                ]
-            ),
+
+class _LinearisedSpecimen:
+    """It turns the slopes of one specimen's observations at a load step into blocks."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        values: Vector,
+        simulation: Simulation,
+        states: StepStates,
+        strengths: Float[np.ndarray, " directions"],
+        extras: list[int],
+        shifts: Sequence[Mapping[str, np.ndarray]],
+    ):
+        specimen = simulation.specimen
+        self._space = problem.space
+        self._values = values
+        self._states = states
+        self._strengths = strengths
+        self._extras = extras
+        self._shifts = shifts
+        self.simulation = simulation.under(self._space.extras(values).get(specimen.name, ()))
+        self.measurements = specimen.measurements
+        self._regions = [_regions(measurement) for measurement in self.measurements]
+        self._moved = _observed_with_moved_extras(self._space, values, simulation, states)
+        # A specimen that only tests has no weightings in the problem.
+        is_training = specimen.role == "train"
+        self._weightings = (
+            problem.weightings if is_training else weightings_of(problem.loss, [specimen])
         )
 
-    def work(task: tuple[int, range]) -> list[workers.Record]:
-        index, steps = task
-        run, path = runs[index], paths[index]
-        none = [[np.zeros(0)] * len(measurements[index])] * len(steps)
+    def records(self, step: int, slopes: Sequence[np.ndarray]) -> list[Record]:
+        plain = self.simulation.observe_plainly(self._states[step])
         return [
-            block(index, column, step, *pair)._asdict()
-            for step, changes in zip(
-                steps, run.slopes(laws, steps, path, tangents) if bases else none
-            )
-            for column, pair in enumerate(zip(run.observe_plainly(path[step]), changes))
+            self._block(step, column, plain[column], slopes[column])._asdict()
+            for column in range(len(plain))
         ]
 
-    tasks = [
-        (i, steps)
-        for i, run in enumerate(runs)
-        for steps in (run.independent[-1:] if last_only else run.groups)
-    ]
-    labels = [seen.label for i, steps in tasks for _ in steps for seen in measurements[i]]
-    records: dict[str, list[workers.Record]] = {}
-    for label, record in zip(labels, workers.run(work, tasks, is_thread_safe(runs))):
-        records.setdefault(label, []).append(record)
-    stacked = {
-        label: Block(*(np.stack([record[key] for record in of_steps]) for key in Block._fields))
-        for label, of_steps in records.items()
-    }
-    return {
-        label: terms._replace(matrix=terms.matrix.sum(axis=0)) for label, terms in stacked.items()
-    }
+    def _block(self, step: int, column: int, plain: np.ndarray, by_laws: np.ndarray) -> Block:
+        """The block of one observation at one step, whose fields so lack their axis of steps."""
+        measurement = self.measurements[column]
+        name = self.simulation.name
+        adjusted = adjustment(self._space, self._values, name, measurement, plain)
+        by_laws = by_laws.reshape(-1, plain.size) * adjusted.by_plain.ravel()
+        by_bases, by_rest = np.split(by_laws, [len(self._strengths)])
+
+        by_extras = np.zeros((len(self._extras), plain.size))
+        for place, slope in zip(self._space.extras_of(name), adjusted.by_extras):
+            if place in self._moved:
+                change = self._moved[place][step][column] - plain
+                slope = slope + np.ravel(adjusted.by_plain * change) / DIFFERENCE_STEP
+            by_extras[self._extras.index(place)] = slope
+        slopes = np.concatenate([by_bases / self._strengths[:, None], by_extras])
+
+        weighting: Weighting = self._weightings[measurement.label].at(step)
+        residual = np.ravel(weighting(adjusted.predicted))
+        scale = np.ravel(weighting.slope(adjusted.predicted))
+        jacobian = slopes * scale
+        gradients = [np.bincount(self._regions[column], row * residual) for row in jacobian]
+        pulls = np.zeros((len(self._shifts), len(jacobian)))
+        for row, shift in enumerate(self._shifts):
+            if measurement.label in shift:
+                pulls[row] = jacobian @ (scale * np.ravel(shift[measurement.label][step]))
+        return Block(
+            matrix=jacobian @ jacobian.T,
+            gradients=np.stack(gradients, axis=1),
+            slopes=slopes[:, 0],
+            losses=residual @ residual / 2,
+            left_out=np.sum(by_rest * scale * residual),
+            pulls=pulls,
+        )
 
 
-def _solves_by_extras(space: Space, values: Vector, run: Simulation, path: Path) -> dict[int, list]:
+def _observed_with_moved_extras(
+    space: Space, values: Vector, simulation: Simulation, states: StepStates
+) -> dict[int, list[list[np.ndarray]]]:
     """For each extra that changes the solve, the plain observations once it has moved a little."""
-    moved_values, name = {}, run.specimen.name
-    for index in space.extras_of(name):
-        moved = run.under(
-            space.extras(values + _DIFFERENCE * (np.arange(len(values)) == index))[name]
-        )
-        if _changes_solve(space, index, run):
-            ((states, failure),) = solve_all([moved], space.laws(values), [path])
-            if failure is not None:
-                raise failure
-            moved_values[index] = [moved.observe_plainly(state) for state in states.values()]
-    return moved_values
+    specimen = simulation.specimen
+    observed = {}
+    for place in space.extras_of(specimen.name):
+        if specimen.with_extras([space.extra_at(place)]) is specimen:
+            continue
+        moved_values = values + DIFFERENCE_STEP * (np.arange(len(values)) == place)
+        moved = simulation.under(space.extras(moved_values)[specimen.name])
+        (solved,) = solved_states([moved], space.laws(values), [states])
+        observed[place] = [moved.observe_plainly(state) for state in solved.values()]
+    return observed
 
 
-def _changes_solve(space: Space, index: int, run: Simulation) -> bool:
-    owner, name = space.names[index]
-    named = [extra for extra in space.template.extras[owner] if name.startswith(extra.name)]
-    return run.specimen._with(named) is not run.specimen
-
-
-def _tangents(space: Space, bases: dict[str, Basis]) -> Laws:
+def _directions(space: Space, bases: Mapping[str, Basis]) -> Laws:
     """One stack of all materials' directions, and last the blend of what they leave out."""
+    count = sum(len(each.directions) for each in bases.values())
+    rows = np.zeros((count + 1, len(space.start)))
     start = 0
-    rows = np.zeros(
-        (1 + sum(len(sampled.directions) for sampled in bases.values()), len(space.start))
-    )
     for name, of_material in bases.items():
-        rows[start : start + len(of_material.directions), space.slices[name]] = (
-            of_material.directions
-        )
+        end = start + len(of_material.directions)
+        rows[start:end, space.slices[name]] = of_material.directions
         rows[-1, space.slices[name]] = of_material.rest
-        start += len(of_material.directions)
-    rows = rows if rows[-1].any() else rows[:-1]
+        start = end
+    if not rows[-1].any():
+        rows = rows[:-1]
     return {
         name: parameters.as_tangents(law, rows[:, space.slices[name]])
         for name, law in space.templates.items()
     }
 
 
-def _regions(seen: Measurement) -> np.ndarray:
-    size = seen.measured[0].size
-    if seen.points is not None:
-        return np.repeat(patches(seen.points), size // len(seen.points))
-    return np.arange(size) * min(size, _SERIES_REGIONS) // size
+def _regions(measurement: Measurement, parts: int = 8) -> Int[np.ndarray, " values"]:
+    """The region of each value of one step. Values that have no points are cut into `parts`."""
+    size = measurement.measured[0].size
+    if measurement.points is not None:
+        return np.repeat(patches(measurement.points), size // len(measurement.points))
+    return np.arange(size) * min(size, parts) // size

@@ -3,75 +3,97 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Int
 
-from femad._compile import interpreted
+from femad.learn.experiments.base import materials_of
 from femad.learn.homogeneous.stresses import Deformations, Samples
-from femad.learn.simulation.simulation import Path, Simulation
-from femad.models.features import Kinematics, invariants_of
-from femad.models.law import AbstractLaw
-from femad.models.response import energy_of
+from femad.learn.problem.problem import Problem
+from femad.learn.simulation.simulation import Simulation, StepStates
+from femad.models.features import invariants_of
+from femad.models.law import Reach
 
 SAMPLES = 128
-_PATHS = 16  # points that are followed in time
-_STEPS = 4  # of each specimen, where time doesn't matter
-_FARTHEST = np.array([1, 2, 6, 20])  # the ranks of the extreme points that are kept
-PROBES = 16
-_SHORT_STEP = 0.1  # a quantile, so that one repeated time stamp doesn't set the shortest time
-_MOST_STRAINED = 2000  # points among which the extremes are sought, which bounds the cost
+"""How many deformations stand for all that a material meets."""
 
 
-def pools(runs: Sequence[Simulation], paths: Sequence[Path]) -> dict[str, list[Deformations]]:
-    """By material, all its points at a few steps of each specimen."""
+def reaches(problem: Problem, states: Sequence[StepStates]) -> dict[str, Reach]:
+    """For each material that occurs, its deformations and times in training."""
+    counted = [place for place, each in enumerate(problem.simulations) if each.specimen.trains]
+    met = pools([problem.simulations[i] for i in counted], [states[i] for i in counted])
+    for material, curves in problem.curves.by_material.items():
+        for curve in curves:
+            if curve.trains:
+                met.setdefault(material, []).append(curve.deformations)
+    clocks: dict[str, list[np.ndarray]] = {material: [] for material in met}
+    for experiment in problem.experiments:
+        if experiment.trains and experiment.time is not None:
+            for material in met.keys() & materials_of(experiment, problem.space.templates):
+                clocks[material].append(experiment.time)
+    return {name: Reach(typical(pool), *time_span(clocks[name])) for name, pool in met.items()}
+
+
+def pools(
+    simulations: Sequence[Simulation], states: Sequence[StepStates], steps: int = 4
+) -> dict[str, list[Deformations]]:
+    """By material, all its points at about so many `steps` of each specimen, from the last back."""
     by_material: dict[str, list[Deformations]] = {}
-    for run, path in zip(runs, paths):
-        for step in list(path)[:: -max(1, len(path) // _STEPS)]:
-            for name, gradients in run.deformations(path[step]).items():
+    for simulation, of_specimen in zip(simulations, states):
+        stride = max(1, len(of_specimen) // steps)
+        for state in list(of_specimen.values())[::-stride]:
+            for name, gradients in simulation.deformations(state).items():
                 by_material.setdefault(name, []).append(gradients)
     return by_material
 
 
 def typical(pool: Sequence[Deformations], count: int = SAMPLES) -> Deformations:
-    """Evenly spaced members, and the most deformed by each invariant."""
+    """Evenly spaced members of the pool, and the most deformed by each invariant."""
     joined = np.concatenate([gradients[_chosen(gradients, count)] for gradients in pool])
     return joined[_chosen(joined, count)]
 
 
-def in_time(name: str, runs: Sequence[Simulation], paths: Sequence[Path]) -> Samples:
-    """A few points of each specimen through all its steps, one specimen after the other."""
+def in_time(
+    material: str, simulations: Sequence[Simulation], states: Sequence[StepStates], points: int = 16
+) -> Samples:
+    """A few `points` of each specimen through all its steps, one specimen after the other."""
     parts = []
-    for run, path in zip(runs, paths):
-        if name in run.materials and run.intervals is not None:
-            F = np.stack([run.deformations(state)[name] for state in path.values()])
-            farthest = F[np.argmax(np.sum(F**2, axis=(1, 2, 3)))]
-            parts.append((F[:, _chosen(farthest, _PATHS)], run.intervals, np.arange(len(F)) == 0))
+    for simulation, of_specimen in zip(simulations, states):
+        if material not in simulation.materials or simulation.intervals is None:
+            continue
+        F = np.stack([simulation.deformations(state)[material] for state in of_specimen.values()])
+        farthest_step = F[np.argmax(np.sum(F**2, axis=(1, 2, 3)))]
+        part = Samples(
+            deformations=F[:, _chosen(farthest_step, points)],
+            intervals=simulation.intervals,
+            is_first=np.arange(len(F)) == 0,
+        )
+        parts.append(part)
     return Samples._make(map(np.concatenate, zip(*parts)))
 
 
-def _chosen(gradients: Deformations, count: int) -> Int[np.ndarray, " count"]:
-    spread = np.linspace(0, len(gradients) - 1, count - 2 * len(_FARTHEST)).astype(int)
-    largest = np.argsort(np.sum(gradients**2, axis=(1, 2)), kind="stable")[-_MOST_STRAINED:]
-    order = np.argsort(invariants_of(gradients[largest]), axis=0, kind="stable")
-    return np.concatenate([spread, largest[order[-np.minimum(_FARTHEST, len(largest))].ravel()]])
+def time_span(clocks: Sequence[np.ndarray]) -> tuple[float, float]:
+    """The usual shortest step and the longest record, in seconds.
 
-
-def energies(law: AbstractLaw, deformations: Deformations) -> Float[np.ndarray, " samples"]:
-    """At up to `PROBES` deformations, which keep the volume."""
-    filled = np.resize(deformations, (PROBES, 3, 3))
-    axes = np.linalg.eigh(filled.mT @ filled)[1].mT
-    return np.asarray(_energies(law, filled, axes)[0])[: len(deformations)]
-
-
-@interpreted
-def _energies(law: AbstractLaw, deformations: Array, axes: Array) -> tuple[Array]:
-    motion = Kinematics(deformations.transpose(1, 2, 0), axes.transpose(1, 2, 0))
-    return (energy_of(law._parts(None, aligned=True), motion),)
-
-
-def time_span(records: Sequence[np.ndarray]) -> tuple[float, float]:
-    """From the usual shortest step to the longest record."""
-    steps = np.concatenate([[0.0], *(np.diff(time, prepend=0.0) for time in records)])
+    The shortest is the first decile, so that one repeated time stamp doesn't set it.
+    """
+    steps = np.concatenate([[0.0], *(np.diff(time, prepend=0.0) for time in clocks)])
     if not steps.any():
         return 1.0, 1.0
-    longest = max(time[-1] for time in records)
-    return float(np.quantile(steps[steps > 0], _SHORT_STEP)), float(longest)
+    longest = max(time[-1] for time in clocks)
+    return float(np.quantile(steps[steps > 0], 0.1)), float(longest)
+
+
+def _chosen(
+    gradients: Deformations,
+    count: int,
+    ranks: tuple[int, ...] = (1, 2, 6, 20),
+    candidates: int = 2000,
+) -> Int[np.ndarray, " count"]:
+    """Evenly spaced points, and then those with these `ranks` in each invariant.
+
+    The ranks are sought among so many most strained `candidates`, which bounds the cost.
+    """
+    spaced = np.linspace(0, len(gradients) - 1, count - 2 * len(ranks)).astype(int)
+    strained = np.argsort(np.sum(gradients**2, axis=(1, 2)), kind="stable")[-candidates:]
+    order = np.argsort(invariants_of(gradients[strained]), axis=0, kind="stable")
+    extreme = strained[order[-np.minimum(ranks, len(strained))].ravel()]
+    return np.concatenate([spaced, extreme])

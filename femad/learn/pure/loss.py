@@ -4,57 +4,28 @@ residual = sqrt(weight) (predicted - measured) / |measured|
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from femad._arrays import constant, namespace, replaced, slope_of
+from femad._arrays import replaced
 from femad._errors import InputError, suggest
-from femad.learn.experiments.lists import Experiment, checked
-from femad.learn.experiments.observations import Measurement
+from femad.fem.step import State
+from femad.learn.experiments.lists import Experiment, checked, for_training, specimens_in
 from femad.learn.experiments.parameters import Parameters
+from femad.learn.pure.forward import States, forward
 from femad.learn.pure.priors import Prior, as_rows
+from femad.learn.pure.weighting import Normalise, Weighting, Weightings, weighting_of, with_knee
+from femad.learn.solvers.interface import AbstractForwardSolver
 from femad.models.law import Model
 
-Normalise = Literal["total", "step", "none", "noise"]
+Losses = dict[str, float]
+"""Each term of the loss, by its measurement's label."""
 
-_RELATIVE_FLOOR = 0.01  # of the largest stress: about what a load cell resolves
-NORMAL_DEVIATION = 1.4826  # of normal noise, over its median size
-_KNEE = 3  # in deviations, which noise alone hardly ever reaches
-_LEAST_KNEE = 1e-6  # of the median value, so that exact data isn't all outliers
-_LEAST_STEP = 1e-4  # of the mean square, so that a step at rest doesn't rule the loss
-_LEAST_LATERAL_STRAIN = 0.05  # a foam has next to none, and its noise must not rule the fit
-
-
-class Weighting(NamedTuple):
-    """From one measurement's prediction to its residuals, value by value, in NumPy or JAX."""
-
-    measured: Any
-    scale: Any  # in the same shape
-    knee: Any = None  # where a robust loss bends away from the square
-
-    def __call__(self, predicted: Any) -> Any:
-        xp = namespace(self, predicted)
-        gap = xp.where(xp.isnan(self.measured), 0.0, predicted - self.measured)
-        return self.scale * (gap if self.knee is None else self.knee * xp.arcsinh(gap / self.knee))
-
-    def slope(self, predicted: np.ndarray) -> np.ndarray:
-        if self.knee is None:
-            return np.where(np.isnan(self.measured), 0.0, self.scale)
-        return slope_of(self, predicted)
-
-    @staticmethod
-    def joined(parts: Sequence["Weighting"]) -> "Weighting":
-        """For several predictions in one row. Either all have a knee, or none has."""
-        fields = (np.broadcast_arrays(*part[:2], part.knee or 0.0) for part in parts)
-        measured, scale, knee = (np.concatenate(each, None) for each in zip([()] * 3, *fields))
-        return Weighting(measured, scale, knee if knee.any() else None)
-
-    def at(self, rows: Any) -> "Weighting":
-        return Weighting(self.measured[rows], self.scale[rows], self.knee)
+PRIOR = "penalty"
+"""The label of the priors and penalties among those terms."""
 
 
 class Loss(eqx.Module):
@@ -71,6 +42,8 @@ class Loss(eqx.Module):
             the neo-Hookean law that matches the measured forces.
         priors: A mean and a standard deviation for some of the laws' parameters, named as in
             `fit`'s `bounds`. They weigh against the noise, so that must be stated.
+        solver: What solves the specimens. By default it is `femad.solve` with its own defaults.
+            `fit` uses this solver too, unless it is given one.
     """
 
     normalise: Normalise = "total"
@@ -80,19 +53,26 @@ class Loss(eqx.Module):
     priors: tuple[tuple[str, float, float], ...] = eqx.field(
         default=(), kw_only=True, static=True, converter=as_rows
     )
+    solver: AbstractForwardSolver | None = eqx.field(default=None, kw_only=True)
     _variances: Mapping[str, Any] | None = eqx.field(default=None, kw_only=True, repr=False)
 
     def __check_init__(self) -> None:
-        if self.normalise not in (choices := ("total", "step", "none", "noise")):
+        choices = get_args(Normalise)
+        if self.normalise not in choices:
             raise InputError(f'normalise is "{self.normalise}". {suggest(self.normalise, choices)}')
         if not (self.l1 >= 0 and self.l2 >= 0):
             raise InputError("The penalties l1 and l2 can't be negative.")
+        if not isinstance(self.solver, AbstractForwardSolver | None):
+            raise InputError(
+                f"solver is {type(self.solver).__name__}, but must be a forward solver, such as "
+                "femad.FiniteElements(linear_solver=femad.SuperLU())."
+            )
 
     def __call__(
         self, model: Model | Parameters, experiments: Experiment | Sequence[Experiment]
     ) -> Float[Array, ""]:
         """Half the sum of the squared `residuals`. It is NaN where a step can't be solved."""
-        return jnp.sum(self.residuals(model, experiments) ** 2) / 2
+        return half_squares(self.residuals(model, experiments))
 
     def residuals(
         self, model: Model | Parameters, experiments: Experiment | Sequence[Experiment]
@@ -106,66 +86,108 @@ class Loss(eqx.Module):
         Returns:
             One vector, which is zero where a measurement was lost.
         """
-        if self.normalise == "noise" and self._variances is None:
-            raise InputError("Only a fit can estimate the noise. Use its result's log_density.")
+        return self._residuals_and_states(model, experiments, None)[0]
+
+    def with_states(
+        self,
+        model: Model | Parameters,
+        experiments: Experiment | Sequence[Experiment],
+        guess: Mapping[str, State] | None = None,
+    ) -> tuple[Float[Array, ""], States]:
+        """The loss, with the equilibria that are a warm start for the next call.
+
+        Args:
+            model: A law, a dict of laws, or `Parameters`.
+            experiments: Specimens and curves.
+            guess: The states of an earlier call. A load step whose guess is missing or isn't
+                finite starts from the step before it, and the first step from rest.
+
+        Returns:
+            The loss, and by each training specimen's name a `State` with an axis of load steps.
+        """
+        residuals, states = self._residuals_and_states(model, experiments, guess)
+        return half_squares(residuals), states
+
+    def _residuals_and_states(
+        self,
+        model: Model | Parameters,
+        experiments: Experiment | Sequence[Experiment],
+        guess: Mapping[str, State] | None,
+    ) -> tuple[Float[Array, " residuals"], States]:
+        check_complete(self)
         parameters, experiments = checked(model, experiments)
-        training = [experiment for experiment in experiments if experiment.role == "train"]
-        misfits = [
-            self._weighting(seen, predicted)(predicted).ravel()
-            for experiment in training
-            for seen, predicted in zip(experiment.measurements, experiment.predict(parameters))
-        ]
-        return jnp.concatenate([*misfits, self._prior(parameters, training).residuals(parameters)])
-
-    def weighed_by(self, variances: Mapping[str, Any]) -> "Loss":
-        """The loss that divides each squared misfit by these variances, which go by label."""
-        return replaced(self, normalise="noise", _variances=variances)
-
-    def _prior(self, parameters: Parameters, training: Sequence[Experiment]) -> Prior:
-        return Prior.of(parameters, training, self.l1, self.l2, self.priors)
-
-    def _weighting(self, seen: Measurement, predicted: Any = None) -> Weighting:
-        xp = namespace(seen, predicted)
-        scale, knee = xp.broadcast_to(self._scale(seen), seen.measured.shape), None
-        if self.robust and predicted is not None:
-            deviation = seen.noise
-            if deviation is None:
-                deviation = NORMAL_DEVIATION * xp.nanmedian(
-                    xp.abs(constant(predicted) - seen.measured)
-                )
-            least = _LEAST_KNEE * xp.nanmedian(xp.abs(seen.measured)) + 1e-30
-            knee = xp.maximum(_KNEE * deviation, least)
-        return Weighting(seen.measured, scale, knee)
-
-    def _scale(self, seen: Measurement) -> Any:
-        xp, measured = namespace(seen), seen.measured
-        if not seen.is_measured:
-            return 0.0
-        if self._variances is not None and seen.label in self._variances:
-            return xp.sqrt(1 / self._variances[seen.label])
-        if (peer := seen.peer) is not None:  # an error of 1 % counts the same in both
-            scale = xp.mean(self._weighting(peer).scale, where=~xp.isnan(peer.measured))
-            strain = xp.sqrt(xp.nanmean((measured - seen.rest) ** 2))
-            stress = xp.sqrt(xp.nanmean(peer.measured**2))
-            return scale * stress / xp.maximum(strain, _LEAST_LATERAL_STRAIN)
-        measured = measured - seen.origin
-        if seen.noise is not None:
-            variance = seen.noise**2
-        elif seen.relative:
-            sizes = xp.nan_to_num(measured) ** 2 + (_RELATIVE_FLOOR * xp.nanmax(abs(measured))) ** 2
-            variance = sizes * xp.nansum(measured**2 / sizes)
-        elif self.normalise == "none":
-            variance = 1.0
-        elif self.normalise == "step":
-            within = None if seen.steps is None else tuple(range(1, measured.ndim))
-            squares = xp.nansum(measured**2, axis=within, keepdims=True)
-            steps = 1 if seen.steps is None else seen.steps
-            variance = steps * squares + _LEAST_STEP * xp.sum(squares)
-        else:
-            variance = xp.nansum(measured**2)
-        return xp.sqrt(seen.weight / variance)
+        training = for_training(experiments)
+        guesses = {} if guess is None else _checked_guess(guess, experiments)
+        predicted, states = forward(parameters, training, self.solver, guesses)
+        weightings = weightings_of(self, training, predicted)
+        misfits = [weighting(predicted[label]).ravel() for label, weighting in weightings.items()]
+        prior = prior_of(self, parameters, training).residuals(parameters)
+        return jnp.concatenate([*misfits, prior]), states
 
 
-Losses = dict[str, float]
-Weightings = Mapping[str, Weighting]
-"""By each measurement's label."""
+def half_squares(residuals: Any) -> Any:
+    return (residuals**2).sum() / 2
+
+
+def check_complete(loss: Loss) -> None:
+    if loss.normalise == "noise" and loss._variances is None:
+        raise InputError("Only a fit can estimate the noise. Use its result's log_density.")
+
+
+def weighed_by(loss: Loss, variances: Mapping[str, Any]) -> Loss:
+    """The loss that divides each squared misfit by its estimated variance."""
+    return replaced(loss, normalise="noise", _variances=variances)
+
+
+def variances_of(loss: Loss) -> Mapping[str, Any]:
+    """By label, the variances that a fit has estimated. It is empty before that."""
+    return loss._variances or {}
+
+
+def weightings_of(
+    loss: Loss, experiments: Sequence[Experiment], predicted: Mapping[str, Any] | None = None
+) -> dict[str, Weighting]:
+    """The weighting of each measurement. A robust loss has knees once it is given predictions."""
+    weightings = {
+        measurement.label: weighting_of(measurement, loss.normalise, variances_of(loss))
+        for experiment in experiments
+        for measurement in experiment.measurements
+    }
+    if loss.robust and predicted is not None:
+        return with_knees(weightings, experiments, predicted)
+    return weightings
+
+
+def with_knees(
+    weightings: Weightings, experiments: Sequence[Experiment], predicted: Mapping[str, Any]
+) -> dict[str, Weighting]:
+    return {
+        each.label: with_knee(weightings[each.label], each.noise, predicted[each.label])
+        for experiment in experiments
+        for each in experiment.measurements
+    }
+
+
+def prior_of(loss: Loss, parameters: Parameters, training: Sequence[Experiment]) -> Prior:
+    return Prior.of(
+        parameters, training, l1=loss.l1, l2=loss.l2, normal=loss.priors, solver=loss.solver
+    )
+
+
+def _checked_guess(guess: Any, experiments: Sequence[Experiment]) -> Mapping[str, State]:
+    if not isinstance(guess, Mapping) or not all(isinstance(s, State) for s in guess.values()):
+        raise InputError(
+            "guess must be the states that with_states returned: a dict with a femad.State for "
+            "each specimen's name."
+        )
+    specimens = {specimen.name: specimen for specimen in specimens_in(experiments)}
+    for name, states in guess.items():
+        if name not in specimens:
+            raise InputError(f'The guess is for "{name}", no specimen. {suggest(name, specimens)}')
+        shape = (specimens[name].steps, *specimens[name].mesh.points.shape)
+        if states.displacement.shape != shape:
+            raise InputError(
+                f'The guess for "{name}" has displacements of the shape '
+                f"{states.displacement.shape}, but its load steps and its mesh need {shape}."
+            )
+    return guess

@@ -7,24 +7,30 @@ import numpy as np
 from jaxtyping import Float
 
 from femad._arrays import is_traced, namespace
-from femad.fem.step import State
+from femad.fem.step import State, at_rest
 from femad.learn.experiments.base import Laws, materials_of
 from femad.learn.experiments.curve import Curve
-from femad.learn.experiments.lists import Experiment, checked, curves_in, specimens_in
+from femad.learn.experiments.lists import (
+    Experiment,
+    checked,
+    curves_in,
+    specimens_in,
+    with_maps_applied,
+)
 from femad.learn.experiments.parameters import Parameters, adjusted
 from femad.learn.homogeneous.tables import StressTable
-from femad.learn.simulation.door import Outcome, sharing_cores, simulations, solve_all
-from femad.learn.simulation.simulation import Path, Simulation
-from femad.learn.solvers.forward import AbstractForwardSolver, FiniteElements
+from femad.learn.pure.forward import forward
+from femad.learn.simulation.door import Outcome, equilibria, sharing_cores
+from femad.learn.simulation.grouping import simulations_of
+from femad.learn.simulation.simulation import Simulation, StepStates, by_step
+from femad.learn.solvers.backend import stacked
+from femad.learn.solvers.finite_elements import FiniteElements
+from femad.learn.solvers.interface import AbstractForwardSolver
 from femad.models import coverage
 from femad.models.homogeneous import Test
 from femad.models.law import AbstractLaw, Model
 from femad.models.parameters import flatten
 from femad.models.traits import is_compressible
-
-_KEPT_STATES = 4000  # for each material, of a specimen's quadrature points over all steps
-_LEAST_STATES = 400  # of one step, so that the hundredth that is left out is several points
-_HOT_SPOTS = 100  # one point in so many may lie in a corner, whose strain the data hardly sees
 
 
 class Prediction(NamedTuple):
@@ -52,12 +58,13 @@ class Prediction(NamedTuple):
 
         A curve's are "stress", and "lateral" for its lateral strain.
         """
-        xp, groups = namespace(self.values), {}
-        for seen, predicted in zip(self.experiment.measurements, self.values):
-            pair = xp.stack([predicted.ravel(), seen.measured.ravel()]) - seen.origin
-            if seen.is_measured:
-                groups.setdefault(seen.name, []).append(pair)
-        return {name: relative_error(*xp.hstack(pairs)) for name, pairs in groups.items()}
+        xp = namespace(self.values, self.experiment)
+        by_name: dict[str, list] = {}
+        for measurement, predicted in zip(self.experiment.measurements, self.values):
+            if measurement.is_measured:
+                pair = xp.stack([predicted.ravel(), measurement.measured.ravel()])
+                by_name.setdefault(measurement.name, []).append(pair - measurement.origin)
+        return {name: relative_error(*xp.hstack(pairs)) for name, pairs in by_name.items()}
 
     @property
     def r2(self) -> list[float]:
@@ -65,28 +72,33 @@ class Prediction(NamedTuple):
         if self.experiment.needs_solve or not self.errors:
             return []
         measured = self.experiment.measurements[0].measured.reshape(len(self.values[0]), -1)
-        gaps = np.sum((self.values[0].reshape(measured.shape) - measured) ** 2, axis=0)
+        unexplained = np.sum((self.values[0].reshape(measured.shape) - measured) ** 2, axis=0)
+        total = np.sum((measured - measured.mean(axis=0)) ** 2, axis=0)
         with np.errstate(all="ignore"):
-            return (1 - gaps / np.sum((measured - measured.mean(axis=0)) ** 2, axis=0)).tolist()
+            return (1 - unexplained / total).tolist()
 
     def outside(self, trained_range: Mapping[str, coverage.Range]) -> Float[np.ndarray, " steps"]:
         """At each step or curve point, the share of the body that is outside the trained range."""
-        shares = [
-            coverage.is_outside(trained_range[name], states.reshape(-1, states.shape[2]))
-            .reshape(states.shape[:2])
-            .mean(axis=1)
-            if name in trained_range
-            else np.zeros(len(states))
-            for name, states in self.invariants.items()
-        ]
+        shares = []
+        for name, invariants in self.invariants.items():
+            is_outside = np.zeros(invariants.shape[:2], bool)
+            if name in trained_range:
+                points = invariants.reshape(-1, invariants.shape[2])
+                is_outside.flat = coverage.is_outside(trained_range[name], points)
+            shares.append(is_outside.mean(axis=1))
         return np.max(shares, axis=0)
+
+
+def states_in(prediction: Prediction) -> StepStates:
+    """A specimen's states by load step. A curve has none."""
+    return {} if prediction.state is None else by_step(prediction.state)
 
 
 def relative_error(predicted: Any, measured: Any) -> float:
     xp = namespace(predicted, measured)
-    gaps = xp.where(xp.isnan(measured), 0.0, predicted - xp.nan_to_num(measured))
+    misfits = xp.where(xp.isnan(measured), 0.0, predicted - xp.nan_to_num(measured))
     with np.errstate(all="ignore"):
-        error = xp.sqrt(xp.sum(gaps**2) / xp.nansum(measured**2))
+        error = xp.sqrt(xp.sum(misfits**2) / xp.nansum(measured**2))
     return error if is_traced(error) else float(error)
 
 
@@ -109,101 +121,132 @@ def predict(
     """
     parameters, experiments = checked(model, experiments)
     if is_traced((parameters, experiments)):
-        values: Any = (experiment.predict(parameters) for experiment in experiments)
-        return {
-            experiment.name: Prediction(experiment, next(values), None, {})
-            for experiment in experiments
-        }
+        return _traced_predictions(parameters, experiments, solver)
     parameters, experiments = with_maps_applied(parameters, experiments)
-    runs = simulations(specimens_in(experiments), parameters.laws, solver)
-    with sharing_cores(runs):
-        return predictions(parameters, experiments, runs, {})
+    specimens = specimens_in(experiments)
+    simulations = simulations_of(specimens, parameters.laws, solver, needs_sensitivities=False)
+    with sharing_cores(simulations):
+        return predictions(parameters, experiments, simulations, {})
 
 
-def with_maps_applied(
-    parameters: Parameters, experiments: Sequence[Experiment]
-) -> tuple[Parameters, list[Experiment]]:
-    """Maps go into the meshes, and only the other extras stay."""
-    maps, rest = (
-        {
-            name: [e for e in extras if e.is_map == is_map]
-            for name, extras in parameters.extras.items()
-        }
-        for is_map in (True, False)
-    )
-    mapped = [experiment._under(Parameters(parameters.model, maps)) for experiment in experiments]
-    return Parameters(
-        parameters.model, {name: extras for name, extras in rest.items() if extras}
-    ), mapped
+def _traced_predictions(
+    parameters: Parameters, experiments: Sequence[Experiment], solver: AbstractForwardSolver
+) -> dict[str, Prediction]:
+    by_label: dict[str, Any] = forward(parameters, experiments, solver).values
+    return {
+        experiment.name: Prediction(
+            experiment=experiment,
+            values=tuple(by_label[each.label] for each in experiment.measurements),
+            state=None,
+            invariants={},
+        )
+        for experiment in experiments
+    }
 
 
 def predictions(
     parameters: Parameters,
     experiments: Sequence[Experiment],
-    runs: Sequence[Simulation],
-    solved: Mapping[str, Path],
+    simulations: Sequence[Simulation],
+    solved: Mapping[str, StepStates],
 ) -> dict[str, Prediction]:
-    """`solved` has the states of specimens that need no solve."""
-    laws, extras = parameters.laws, parameters.extras
-    named = {run.specimen.name: run.under(extras.get(run.specimen.name, ())) for run in runs}
-    unsolved = {name: run for name, run in named.items() if name not in solved}
-    outcomes = dict(zip(unsolved, solve_all(list(unsolved.values()), laws, [{}] * len(unsolved))))
-    outcomes |= {name: Outcome(path, None) for name, path in solved.items()}
-    predicted = {name: _of_specimen(run, laws, outcomes[name]) for name, run in named.items()}
-    for name, law in laws.items():
-        curves = [test for test in curves_in(experiments) if materials_of(test, laws) == [name]]
-        rows = iter(StressTable.of(law, curves).stresses(flatten(law)) if curves else ())
-        for curve in curves:
-            of_curve = extras.get(curve.name, ())
-            values = tuple(
-                np.asarray(adjusted(next(rows), seen, of_curve)) for seen in curve.measurements
-            )
-            failure = None
-            if not np.isfinite(values[0]).all():
-                failure = f'Curve "{curve.name}": the law has no finite stress at some stretches.'
-            states = coverage.states_of(law, _settled_deformations(law, curve))[:, None]
-            predicted[curve.name] = Prediction(curve, values, None, {name: states}, failure)
+    """The prediction of each experiment. `solved` has the states that are known already."""
+    laws = parameters.laws
+    simulations = [each.under(parameters.extras.get(each.name, ())) for each in simulations]
+    unsolved = [simulation for simulation in simulations if simulation.name not in solved]
+    outcomes = {name: Outcome(states=states, failure=None) for name, states in solved.items()}
+    outcomes |= zip((simulation.name for simulation in unsolved), equilibria(unsolved, laws))
+    predicted = {each.name: _of_specimen(each, laws, outcomes[each.name]) for each in simulations}
+    for material in laws:
+        curves = [each for each in curves_in(experiments) if materials_of(each, laws) == [material]]
+        if curves:
+            predicted |= _of_curves(curves, material, parameters)
     return {experiment.name: predicted[experiment.name] for experiment in experiments}
 
 
-def _settled_deformations(law: AbstractLaw, curve: Curve) -> np.ndarray:
-    """With the volume that the law gives them in a slow test."""
-    F, test = np.array(curve._deformations), Test(curve.mode, curve.stretch, curve.axes)
-    if is_compressible(law) and curve.mode != "simple-shear":
-        lateral = np.nan_to_num(StressTable(law, [test], [True]).stresses(flatten(law))[1], nan=1.0)
-        diagonal = np.diagonal(F, axis1=1, axis2=2)
-        F[:, range(3), range(3)] = np.where(test.states()[0].free, lateral[:, None], diagonal)
-    return F
+def trained_ranges(
+    predicted: Mapping[str, Prediction], one_in: int = 100
+) -> dict[str, coverage.Range]:
+    """How far the training experiments strain each material.
 
-
-def trained_ranges(predicted: Mapping[str, Prediction]) -> dict[str, coverage.Range]:
-    """A specimen counts without the farthest one per cent of a step's quadrature points."""
+    Of a load step's points, one in `one_in` may lie in a corner, whose strain the data hardly
+    sees. So many of the farthest points don't count.
+    """
     ranges: dict[str, coverage.Range] = {}
-    for prediction in (
-        prediction for prediction in predicted.values() if prediction.experiment.trains
-    ):
-        for name, states in prediction.invariants.items():
-            reached = coverage.trained_range(
-                states[np.isfinite(states[..., 0])], states.shape[1] // _HOT_SPOTS
-            )
+    for prediction in predicted.values():
+        if not prediction.experiment.trains:
+            continue
+        for name, invariants in prediction.invariants.items():
+            solved = invariants[np.isfinite(invariants[..., 0])]
+            reached = coverage.trained_range(solved, invariants.shape[1] // one_in)
             ranges[name] = coverage.united(reached, ranges.get(name, reached))
     return ranges
 
 
-def _of_specimen(run: Simulation, laws: Laws, outcome: Outcome) -> Prediction:
-    steps = run.specimen.steps
-    lost = State._make(field * np.nan for field in run.rest)
-    states = [outcome.states.get(step, lost) for step in range(steps)]
-    values = tuple(np.stack(each) for each in zip(*map(run.observe, states)))
-    invariants: dict[str, list[np.ndarray]] = {name: [] for name in run.materials}
-    for state in states:
-        for name, gradients in run.deformations(state).items():
-            chosen = np.random.default_rng(0).permutation(len(gradients))[
-                : max(_LEAST_STATES, _KEPT_STATES // steps)
-            ]
+def _of_curves(
+    curves: Sequence[Curve], material: str, parameters: Parameters
+) -> dict[str, Prediction]:
+    law = parameters.laws[material]
+    plain = iter(StressTable.of(law, curves).stresses(flatten(law)))
+    predicted = {}
+    for curve in curves:
+        extras = parameters.extras.get(curve.name, ())
+        values = tuple(
+            np.asarray(adjusted(next(plain), each, extras)) for each in curve.measurements
+        )
+        failure = None
+        if not np.isfinite(values[0]).all():
+            failure = f'Curve "{curve.name}": the law has no finite stress at some stretches.'
+        invariants = coverage.states_of(law, _settled_deformations(law, curve))
+        predicted[curve.name] = Prediction(
+            experiment=curve,
+            values=values,
+            state=None,
+            invariants={material: invariants[:, None]},
+            failure=failure,
+        )
+    return predicted
+
+
+def _settled_deformations(law: AbstractLaw, curve: Curve) -> Float[np.ndarray, "points 3 3"]:
+    """A curve's deformation gradients, with the volume that the law gives them in a slow test."""
+    F = np.array(curve.deformations)
+    if is_compressible(law) and curve.mode != "simple-shear":
+        test = Test(curve.mode, curve.stretch, curve.axes)
+        _, lateral = StressTable(law, [test], [True]).stresses(flatten(law))
+        lateral = np.nan_to_num(lateral, nan=1.0)
+        is_free = test.states()[0].free
+        diagonal = np.diagonal(F, axis1=1, axis2=2)
+        F[:, range(3), range(3)] = np.where(is_free, lateral[:, None], diagonal)
+    return F
+
+
+def _of_specimen(simulation: Simulation, laws: Laws, outcome: Outcome) -> Prediction:
+    specimen = simulation.specimen
+    failed = State._make(field * np.nan for field in at_rest(specimen.mesh))
+    states = {step: outcome.states.get(step, failed) for step in range(specimen.steps)}
+    return Prediction(
+        experiment=specimen,
+        values=tuple(simulation.observe_all(states)),
+        state=stacked(list(states.values())),
+        invariants=_sampled_invariants(simulation, laws, states),
+        failure=None if outcome.failure is None else str(outcome.failure),
+    )
+
+
+def _sampled_invariants(
+    simulation: Simulation, laws: Laws, states: StepStates, total: int = 4000, least: int = 400
+) -> dict[str, Float[np.ndarray, "steps samples kinds"]]:
+    """By material, the invariants at about `total` random quadrature points over all steps.
+
+    Each step has at `least` so many, so that the share that `trained_ranges` drops is several.
+    """
+    count = max(least, total // len(states))
+    by_material: dict[str, list[np.ndarray]] = {}
+    for state in states.values():
+        for name, gradients in simulation.deformations(state).items():
+            chosen = np.random.default_rng(0).permutation(len(gradients))[:count]
             with np.errstate(invalid="ignore"):
-                invariants[name].append(coverage.states_of(laws[name], gradients[chosen]))
-    fields = map(np.stack, zip(*(run.resized(state, padded=False) for state in states)))
-    failure = None if outcome.failure is None else str(outcome.failure)
-    stacked = {name: np.stack(each) for name, each in invariants.items() if each}
-    return Prediction(run.specimen, values, State(*fields), stacked, failure)  # pyright: ignore[reportArgumentType]
+                invariants = coverage.states_of(laws[name], gradients[chosen])
+            by_material.setdefault(name, []).append(invariants)
+    return {name: np.stack(of_steps) for name, of_steps in by_material.items()}

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -13,8 +13,7 @@ from femad._threads import ThreadPool
 
 T = TypeVar("T")
 Record = dict[str, np.ndarray]
-
-_MAX_THREADS = 16  # each holds one factorisation, so this bounds the memory
+"""Records pass between processes, so they hold arrays alone."""
 
 
 def run(work: Callable[[T], list[Record]], tasks: Sequence[T], threads: bool) -> list[Record]:
@@ -38,17 +37,19 @@ def run(work: Callable[[T], list[Record]], tasks: Sequence[T], threads: bool) ->
     return [record for index in sorted(done) for record in done[index]]
 
 
-def each(work: Callable[..., T], tasks: Sequence[tuple]) -> list[T]:
+def each(work: Callable[[Any], T], tasks: Sequence[Any]) -> list[T]:
     """A few tasks side by side, all within this process."""
     with ThreadPool(_cores()) as pool:
-        return list(pool.map(lambda task: work(*task), tasks))
+        return list(pool.map(work, tasks))
 
 
-def _cores() -> int:
-    return min(cores(), _MAX_THREADS)
+def _cores(most: int = 16) -> int:
+    """Each thread holds one factorisation, so `most` bounds the memory."""
+    return min(cores(), most)
 
 
 def _exchange(local: dict[int, list[Record]]) -> dict[int, list[Record]]:
+    """The records of all processes by task, from those of this process."""
     arrays = {
         f"{task} {position} {key}": value
         for task, records in local.items()

@@ -15,6 +15,7 @@ from femad._compile import interpreted
 from femad.models.features import Kinematics
 from femad.models.law import AbstractLaw
 from femad.models.response import energy_of
+from femad.models.traits import energy_parts
 from femad.output.export.exported import Exported, Inexact
 
 Values = Float[np.ndarray, " states"]
@@ -145,7 +146,7 @@ def _random_gradients(material: Exported) -> Float[np.ndarray, "states 3 3"]:
 
 @interpreted
 def _energies(law: AbstractLaw, gradients: Any) -> tuple[Array]:
-    return (energy_of(law._parts(None), Kinematics(gradients.transpose(1, 2, 0))),)
+    return (energy_of(energy_parts(law), Kinematics(gradients.transpose(1, 2, 0))),)
 
 
 _OPERATORS = {

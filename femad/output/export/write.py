@@ -11,9 +11,9 @@ import numpy as np
 
 from femad._errors import InputError, suggest
 from femad._files import safe_names, write_text
-from femad.learn.fit import Fit
 from femad.learn.infer import stability
 from femad.learn.infer.verdict import GRADES
+from femad.learn.result import Fit, as_stored
 from femad.models.coverage import TESTS, Range, describe
 from femad.models.files import Stored, read_model
 from femad.models.law import (
@@ -153,7 +153,7 @@ def _write(out: Path, texts: Mapping[Path, str], overwrite: bool) -> None:
 
 def _stored(model: Fit | Model | str | PathLike[str]) -> Stored:
     if isinstance(model, Fit):
-        return model._stored
+        return as_stored(model)
     if isinstance(model, str | PathLike):
         return read_model(model)
     return Stored(as_laws(model), {}, {}, {})

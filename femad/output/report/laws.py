@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from femad.learn.homogeneous.tables import StressTable
+from femad.learn.infer.uncertainty import spreads_of
 from femad.learn.problem.samples import time_span
 from femad.models import coverage, parameters
 from femad.models.homogeneous import Test
@@ -38,7 +39,7 @@ def overview(results: Results) -> Figures:
             inside, highest = stretches <= 1.001 * limits[mode], np.nanmax([highest, *stress])
             axes.plot(stretches, stress, ":", color=colour)
             axes.plot(stretches[inside], stress[inside], color=colour, label=mode)
-            if bands and name in bands._spreads:
+            if bands and name in spreads_of(bands):
                 band = bands.stress_band(mode, stretches, name)
                 axes.fill_between(stretches, *band, color=colour, alpha=0.2, lw=0)
         axes.set(xlim=(1, None), ylim=(0, 1.4 * highest or None))

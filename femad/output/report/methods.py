@@ -5,7 +5,7 @@ from importlib.metadata import version
 from femad._version import __version__
 from femad.learn.experiments.curve import Curve
 from femad.learn.experiments.specimen import Specimen
-from femad.learn.fit import Fit
+from femad.learn.result import Fit, method_of
 
 _OPTIMISERS = {
     "LevenbergMarquardt": "the Levenberg-Marquardt method",
@@ -21,9 +21,11 @@ _NORMALISED = {
 
 
 def methods(fit: Fit) -> str:
-    if fit._method is None:
+    method = method_of(fit)
+    if method is None:
         return ""
-    (stages, loss, discover, _), predictions = fit._method, fit.predictions.values()
+    stages, loss, discover, _ = method
+    predictions = fit.predictions.values()
     training = [prediction.experiment for prediction in predictions if prediction.experiment.trains]
     curves = [experiment for experiment in training if isinstance(experiment, Curve)]
     specimens = [experiment for experiment in training if isinstance(experiment, Specimen)]

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from femad._files import write_text
 from femad.lab.records.pairing import spread
 from femad.lab.study import Study
-from femad.learn.fit import Fit
+from femad.learn.result import Fit
 from femad.learn.simulation.predict import Prediction
 from femad.models.coverage import describe
 from femad.models.textbook import textbook
