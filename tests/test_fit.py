@@ -9,6 +9,7 @@ from fitting import (
     BC,
     MESH,
     MODES,
+    POINTS,
     STRETCHES,
     TRUTH,
     curves,
@@ -38,6 +39,26 @@ def test_lost_points_and_outliers(exact):
         loss = femad.Loss(robust=robust)
         found = femad.fit(femad.WhiteBoxCANN(), spoilt, loss=loss, uncertainty=False)
         assert relative(found.predictions["plate"].values[1], exact[1]) < 5e-4
+
+    # Without the stretches and the width, only the film tells how the law depends on I2.
+    displacement[1:, 20:28] = 3.0
+    filmed = femad.Specimen("plate", MESH, BC, observations(exact[0], displacement, *exact[2:])[:2])
+    true_stress = femad.nominal_stress(TRUTH, "equibiaxial", [1.3, 1.6])
+    errors = {}
+    for robust in (False, True):
+        loss = femad.Loss(robust=robust)
+        law = femad.fit(femad.WhiteBoxCANN(), filmed, loss=loss, uncertainty=False).model
+        errors[robust] = relative(femad.nominal_stress(law, "equibiaxial", [1.3, 1.6]), true_stress)
+    assert errors[True] < 0.005 and errors[False] > 0.1
+
+    # A lost point counts as one that was never filmed.
+    fewer = [filmed.observations[0], femad.Displacements(MESH, POINTS[20:], displacement[:, 20:])]
+    with_gaps, without = (
+        femad.fit(femad.MooneyRivlin(0.3, 0.1), plate, uncertainty=False)
+        for plate in (filmed, femad.Specimen("plate", MESH, BC, fewer))
+    )
+    assert with_gaps.history[0] == pytest.approx(without.history[0], rel=1e-9)
+    assert with_gaps.model.c01 == pytest.approx(float(without.model.c01), rel=1e-6)
 
 
 def test_a_robust_loss_shrugs_off_outliers():
@@ -185,7 +206,9 @@ def test_a_rank_that_is_too_low_does_not_pass_for_convergence(monkeypatch):
     )
     start = Families(jnp.array(1.0), jnp.full((2, 5), 0.05))
     result = femad.fit(start, measured_with(truth), uncertainty=False)
-    assert not result.converged or result.loss < 1e-9
+    # With the coarse basis alone, the fit would stop at a loss of 2e-5 and call that converged.
+    assert result.converged and result.loss < 1e-9
+    np.testing.assert_allclose(result.model.stiffness, truth.stiffness, rtol=1e-3)
 
 
 class KnownFibre(type(fibre())):
