@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs
+.PHONY: demo test test-slow lint docs gpu-check
 
 demo: $(VENV)/installed-core
 	$(BIN)/femad demo
@@ -20,6 +20,12 @@ lint: $(VENV)/installed-dev
 
 docs: $(VENV)/installed-dev
 	$(BIN)/mkdocs build --strict
+
+# A GPU needs its own build of JAX. So an environment that has femad's requirements is used as it is.
+gpu-check:
+	if $(PYTHON) -c "import femad.commands" 2>/dev/null; then python=$(PYTHON); \
+	else $(MAKE) $(VENV)/installed-core && python=$(BIN)/python; fi && \
+	PYTHONPATH="$(CURDIR):$$PYTHONPATH" $$python benchmarks/gpu_check.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
