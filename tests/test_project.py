@@ -65,15 +65,35 @@ def test_the_reference_lists_every_name_and_key():
     ] == []
 
 
+def imports_of(path):
+    nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+    return [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+
+
+def test_the_folders_of_learn_import_in_the_manuals_order():
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    section = page.split("## Inside `learn`")[1].split("\n## ")[0]
+    order = re.findall(r"^\| `(\w+)` \|", section, re.MULTILINE)
+    for path in (ROOT / "femad" / "learn").glob("*/*.py"):
+        allowed = order[: order.index(path.parent.name) + 1]
+        used = {name.split(".")[2] for name in imports_of(path) if name.startswith("femad.learn")}
+        assert used <= set(allowed), path
+
+
+def test_only_the_door_and_the_homogeneous_tests_use_the_interpreter():
+    users = {
+        path.parent.name
+        for path in (ROOT / "femad" / "learn").rglob("*.py")
+        if any(name.startswith(("femad._compile", "femad._interp")) for name in imports_of(path))
+    }
+    assert users == {"solvers", "simulation", "homogeneous"}
+
+
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
     allowed = {*LAYERS[: LAYERS.index(layer) + 1], *BASE}
     for path in (ROOT / "femad" / layer).rglob("*.py"):
-        modules = [
-            node.module
-            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-            if isinstance(node, ast.ImportFrom)
-        ]
+        modules = imports_of(path)
         assert {
             module.split(".")[1] for module in modules if module.startswith("femad")
         } <= allowed, path
