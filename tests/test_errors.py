@@ -8,6 +8,7 @@ from noisy_curves import CHECKED, KINDS, coverage, fitted, noisy, stress_at
 
 import femad
 from femad._arrays import replaced
+from femad.learn.errors.series import series_of
 
 STRETCH = np.linspace(1, 3, 41)[1:]
 
@@ -119,3 +120,11 @@ def test_measured_repeats(data):
     result = femad.read_study(data / "curves/repeats/study.toml").fit()
     assert next(iter(result.scatter.values())) == pytest.approx(0.071 / 0.397, rel=0.1)
     assert "compressible = true" not in words_of(result)
+
+
+def test_the_error_of_a_sensitivity_costs_no_degree_of_freedom():
+    """The second fitted direction is the first, but for what the host backend gets wrong."""
+    force, ones = np.array([1.0, 1.8, 2.4]), np.ones(3)
+    fitted = np.c_[force, force + 1e-6 * np.array([1.0, -1.0, 1.0])]
+    series = series_of(np.arange(3), np.array([0.01, -0.02, 0.01]), force, ones, fitted)
+    assert series.freedom == 2

@@ -237,14 +237,6 @@ def test_the_mirror_refuses_a_tilted_fibre():
     assert femad.solve(mesh, fibre((0.6, 0.8, 0.0)), pulled(mesh, 0.5)).success
 
 
-@pytest.mark.parametrize(
-    ("outer", "inner", "mode"),
-    [
-        (jax.jacfwd, jax.jacfwd, femad.ForwardMode()),
-        (jax.jacfwd, jax.grad, femad.ReverseMode()),
-        (jax.grad, jax.grad, femad.ReverseMode()),
-    ],
-)
 def test_unequal_load_paths_are_not_stacked():
     mesh = femad.box((1, 1, 1), (1, 1, 1))
     for load in (lambda y: femad.traction(mesh, "top", y=y), lambda y: femad.body_force(mesh, y=y)):

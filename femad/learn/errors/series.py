@@ -40,7 +40,9 @@ class _Process:
         plain: The prior probability of `w = 0`, and likewise of `g = 0`: odds of three to one.
         most_bins: A longer record is averaged down to this many bins. A law is smooth, so it
             can feel nothing finer.
-        round_off: The relative size below which a direction or a residual counts as zero.
+        round_off: The relative size below which a residual counts as zero.
+        least_direction: A fitted direction counts only if it differs from the others by this much.
+            The `host` backend's sensitivities err by up to about 1e-5, which must not count.
     """
 
     shared: tuple[float, ...] = (0.0, 0.3, 0.7, 0.9, 0.99, 0.9999)
@@ -49,6 +51,7 @@ class _Process:
     plain: float = 0.75
     most_bins: int = 100
     round_off: float = 1e-9
+    least_direction: float = 1e-4
 
 
 _PROCESS = _Process()
@@ -148,7 +151,7 @@ def series_of(
 
 def _orthonormal(columns: Columns) -> Columns:
     axes, strengths, _ = np.linalg.svd(unit_columns(columns), full_matrices=False)
-    return axes[:, strengths > _PROCESS.round_off]
+    return axes[:, strengths > _PROCESS.least_direction]
 
 
 def _variance_profiles(signal: Values, scale: Values) -> Float[np.ndarray, "values g"]:

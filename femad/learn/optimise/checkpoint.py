@@ -27,8 +27,9 @@ class Restored(NamedTuple):
 
 
 def as_checkpoint(
-    problem: Problem, stage: int, iterate: Iterate, history: Sequence[Losses]
+    problem: Problem, stage: int, iterate: Iterate, history_as_json: Sequence[str]
 ) -> dict[str, np.ndarray]:
+    """The history comes with each entry encoded, so that a long one isn't encoded again."""
     at = iterate.evaluation
     arrays = {f"memory.{key}": value for key, value in iterate.memory.items()}
     for index, states in enumerate(problem.by_name(at.states).values()):
@@ -41,7 +42,7 @@ def as_checkpoint(
         "converged": np.array(iterate.converged),
         "stopped": np.array(iterate.stopped),
         "knees": np.array([each.knee or _NO_KNEE for each in problem.weightings.values()]),
-        "history": np.array(json.dumps(history)),
+        "history": np.array(f"[{', '.join(history_as_json)}]"),
     }
 
 

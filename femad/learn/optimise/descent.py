@@ -123,7 +123,7 @@ class Optax(AbstractOptimiser):
             wanted = max(min(at_once, self.epochs - done), 1)
             block = run(carry, np.array(wanted), np.array(float(self.rtol)))
             carry = block.carry
-            block = jax.device_get(block)
+            block = jax.tree.map(np.asarray, block)
             if not one_by_one and time.perf_counter() - started < 0.25:
                 at_once = min(2 * at_once, _MOST_AT_ONCE)
             done += int(block.count)

@@ -1,5 +1,6 @@
 """Minimising the loss: the optimisers run in turn, and each iteration is recorded."""
 
+import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -53,6 +54,7 @@ class Log:
     def __init__(self, start: Evaluation, callback: Callable[[Progress], None] | None):
         self.history: list[Losses] = [start.losses]
         self._callback = callback
+        self._as_json: list[str] = []
 
     def run(
         self,
@@ -68,7 +70,8 @@ class Log:
             if self._callback is not None:
                 checkpoint = None
                 if stage is not None:
-                    checkpoint = as_checkpoint(problem, stage, last, self.history)
+                    self._as_json += map(json.dumps, self.history[len(self._as_json) :])
+                    checkpoint = as_checkpoint(problem, stage, last, self._as_json)
                 progress = Progress(
                     iteration=len(self.history) - 1,
                     loss=last.evaluation.loss,
