@@ -267,7 +267,9 @@ class _Descent:
             self._lowest = total
             self.best_value = value
             self.best_states = self._states
-        gradient = np.sum(gradients, axis=0)[space.is_extra] / loss + self._weight * of_variation
+        gradient = (
+            np.stack(gradients).sum(axis=0)[space.is_extra] / loss + self._weight * of_variation
+        )
         return total, self._preconditioned(gradient)
 
     def _preconditioned(self, step: np.ndarray) -> np.ndarray:

@@ -80,7 +80,7 @@ class Uncertainty:
         """
         if material is None and len(self._spreads) == 1:
             (material,) = self._spreads
-        if material not in self._spreads:
+        if material is None or material not in self._spreads:
             raise InputError(f"Name a trained material. {suggest(str(material), self._spreads)}")
         law = self._laws[material]
         spread = self._spreads[material]

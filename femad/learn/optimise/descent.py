@@ -126,7 +126,7 @@ class Optax(AbstractOptimiser):
             block = jax.tree.map(np.asarray, block)
             if not one_by_one and time.perf_counter() - started < 0.25:
                 at_once = min(2 * at_once, _MOST_AT_ONCE)
-            done += int(block.count)
+            done += int(block.epochs)
             history = _history(block, _labels(problem), current.losses)
             iterate = self._iterate(problem, block, history[-1], done, memory)
             current = iterate.evaluation
@@ -165,7 +165,7 @@ class _Block(NamedTuple):
 
     Attributes:
         carry: It holds the last epoch's loss, which is NaN if a solve failed.
-        count: How many epochs ran.
+        epochs: How many epochs ran.
         converged: Whether the last changed the loss by less than the tolerance.
         terms: By label, the terms of the loss in each epoch.
         values: The parameters after the last update.
@@ -173,7 +173,7 @@ class _Block(NamedTuple):
     """
 
     carry: _Carry
-    count: Int[Array, ""]
+    epochs: Int[Array, ""]
     converged: Bool[Array, ""]
     terms: dict[str, Float[Array, " epochs"]]
     values: Any = None
@@ -220,16 +220,18 @@ def _run_epochs(
         loss = sum(terms.values(), jnp.zeros(()))
         return _Block(
             carry=_Carry(descent=descent, states=states, loss=loss),
-            count=block.count + 1,
+            epochs=block.epochs + 1,
             converged=abs(loss - block.carry.loss) < rtol * loss,
-            terms={label: block.terms[label].at[block.count].set(terms[label]) for label in labels},
+            terms={
+                label: block.terms[label].at[block.epochs].set(terms[label]) for label in labels
+            },
         )
 
     def goes_on(block: _Block) -> Bool[Array, ""]:
-        return (block.count < most) & ~block.converged
+        return (block.epochs < most) & ~block.converged
 
     room = {label: jnp.zeros(_MOST_AT_ONCE) for label in labels}
-    first = _Block(carry=carry, count=jnp.zeros((), int), converged=jnp.array(False), terms=room)
+    first = _Block(carry=carry, epochs=jnp.zeros((), int), converged=jnp.array(False), terms=room)
     block = loop(goes_on, advance, first)
     descent = block.carry.descent
     return block._replace(
@@ -247,7 +249,7 @@ def _loop_once(_: Callable, advance: Callable, first: _Block) -> _Block:
 
 def _history(block: _Block, labels: tuple[str, ...], before: Losses) -> list[Losses]:
     """The losses of each epoch. One in which a solve failed repeats those of the one before."""
-    columns = np.array([block.terms[label][: block.count] for label in labels])
+    columns = np.array([block.terms[label][: block.epochs] for label in labels])
     history = [before]
     for row, is_finite in zip(columns.T.tolist(), np.isfinite(columns).all(axis=0)):
         history.append(dict(zip(labels, row)) if is_finite else history[-1])

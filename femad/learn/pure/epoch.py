@@ -167,7 +167,7 @@ class Epoch(eqx.Module):
         update = optax.with_extra_args_support(self.optimiser).update
         change, optimiser_state = update(gradient, descent.optimiser_state, descent.raw, **keywords)
         onwards = Descent(
-            raw=self.softplus.within_bounds(descent.raw + change),
+            raw=self.softplus.within_bounds(descent.raw + jnp.asarray(change)),
             safe=descent.raw,
             optimiser_state=optimiser_state,
         )

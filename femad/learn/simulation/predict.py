@@ -86,7 +86,7 @@ class Prediction(NamedTuple):
                 points = invariants.reshape(-1, invariants.shape[2])
                 is_outside.flat = coverage.is_outside(trained_range[name], points)
             shares.append(is_outside.mean(axis=1))
-        return np.max(shares, axis=0)
+        return np.stack(shares).max(axis=0)
 
 
 def states_in(prediction: Prediction) -> StepStates:

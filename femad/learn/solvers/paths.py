@@ -120,6 +120,6 @@ def _step_by_step(path: LoadPath, solver: AbstractForwardSolver) -> State:
 
 def _finite_or(state: State, otherwise: State) -> State:
     if not is_traced(state):
-        return state if np.isfinite(state.displacement).all() else otherwise
+        return state if np.isfinite(np.asarray(state.displacement)).all() else otherwise
     is_finite: Array = jnp.isfinite(state.displacement).all()
     return jax.tree.map(lambda given, other: jnp.where(is_finite, given, other), state, otherwise)

@@ -122,7 +122,7 @@ class XlaBackend(Backend):
         """A path that is shorter than the longest repeats its last step."""
         rows = np.minimum(np.arange(self._steps), len(segment.steps) - 1)
         no_guess = State._make(np.nan * field for field in at_rest(segment.mesh))
-        guesses = stacked([segment.states[row] or no_guess for row in rows])
+        guesses = stacked([segment.states[row] or no_guess for row in rows.tolist()])
         if segment.intervals is None:
             bc = at_step(segment.bc, segment.steps[0])
             time = None
