@@ -40,6 +40,21 @@ def calls(monkeypatch):
     return start
 
 
+def test_femads_solver_takes_one_step_and_starts_from_rest_for_nan():
+    mesh = femad.box((1, 1, 1), (1, 1, 1), mirror=True)
+    held = femad.prescribe(mesh, "bottom", y=0.0) | femad.prescribe(mesh, "left", x=0.0)
+    lost = femad.State(np.full((8, 3), np.nan), np.zeros(1), np.zeros((8, 3)))
+
+    def solved(travel):
+        bc = held | femad.prescribe(mesh, "top", y=travel)
+        return femad.FiniteElements().solve(mesh, femad.NeoHookean(0.5), bc, lost)
+
+    force = solved(1.0).reactions[np.asarray(mesh.select("top")), 1].sum()
+    assert force == pytest.approx(0.5 * (2 - 2**-2), rel=1e-7)
+    with pytest.raises(femad.InputError, match="one load step"):
+        solved([0.5, 1.0])
+
+
 @pytest.mark.slow
 def test_like_specimens_go_in_one_call_and_a_fit_compiles_two_programs(calls):
     """The second plate is a fifth stiffer, so the fit also gives each repeat a factor."""

@@ -44,6 +44,12 @@ class BoundaryConditions(eqx.Module):
         displacement: Their values, by default zero.
         force: A force on each node.
         body_force: A force per reference volume, as one vector.
+
+    Attributes:
+        tractions: The uniform dead loads on surfaces, from `traction`.
+        varying_loads: The dead loads that were given as functions of position.
+        terms: The further terms of the weak form, such as a pressure, a grip or a contact. The
+            members of all three are internal, and may change in any release.
     """
 
     fixed: Bool[Array, "nodes 3"]

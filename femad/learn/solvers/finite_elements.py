@@ -4,12 +4,13 @@ from typing import Any
 
 import jax
 import lineax as lx
+import numpy as np
 from jaxtyping import PyTree
 
 from femad._arrays import is_traced
 from femad._backend import backend
-from femad._errors import FemadError
-from femad.fem.boundary import BoundaryConditions
+from femad._errors import FemadError, InputError
+from femad.fem.boundary import BoundaryConditions, step_count
 from femad.fem.linear.host_solvers import AbstractHostSolver, default_solver
 from femad.fem.mesh.mesh import Mesh
 from femad.fem.newton import Newton
@@ -40,7 +41,8 @@ class FiniteElements(AbstractForwardSolver):
             solution = solve(mesh, model, bc, guess=guess, **solve_options(self))
             return State(solution.displacement, solution.pressure, solution.reactions)
         chosen = _backend_for_one_step(self, mesh, needs_sensitivities=False)
-        segment = Segment(mesh=mesh, model=model, bc=bc, steps=range(1), states=[guess])
+        is_finite = all(np.isfinite(np.asarray(field)).all() for field in guess[:2])
+        segment = _one_step(mesh, model, bc, guess if is_finite else None)
         ((attempt,),) = chosen.equilibria([segment], patience=None)
         if isinstance(attempt, FemadError):
             raise attempt
@@ -50,8 +52,17 @@ class FiniteElements(AbstractForwardSolver):
         self, mesh: Mesh, model: Model, bc: BoundaryConditions, state: State, directions: PyTree
     ) -> State:
         chosen = _backend_for_one_step(self, mesh, needs_sensitivities=True)
-        segment = Segment(mesh=mesh, model=model, bc=bc, steps=range(1), states=[state])
-        return next(chosen.sensitivities([segment], directions))
+        return next(chosen.sensitivities([_one_step(mesh, model, bc, state)], directions))
+
+
+def _one_step(mesh: Mesh, model: Model, bc: BoundaryConditions, state: State | None) -> Segment:
+    steps = step_count(bc) or 1
+    if steps > 1:
+        raise InputError(
+            f"A forward solver takes one load step, but these conditions have {steps}. For a whole "
+            "load path, call femad.solve."
+        )
+    return Segment(mesh=mesh, model=model, bc=bc, steps=range(1), states=[state])
 
 
 def _backend_for_one_step(solver: FiniteElements, mesh: Mesh, needs_sensitivities: bool) -> Backend:
