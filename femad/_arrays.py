@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from femad._errors import InputError
 
@@ -77,6 +77,11 @@ def pad(array: Any, shape: tuple[int, ...], value: Any = 0) -> np.ndarray:
 def constant(tree: PyTree) -> PyTree:
     """`tree` with no derivatives."""
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+def tree_where(condition: Bool[Array, ""], chosen: T, otherwise: T) -> T:
+    """`chosen` if the condition holds, and else `otherwise`. The condition may be traced."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
 def slope_of(function: Callable[[np.ndarray], np.ndarray], at: np.ndarray) -> np.ndarray:

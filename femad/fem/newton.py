@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import optimistix as optx
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from femad._arrays import tree_where
+
 Scalar = Float[Array, ""]
 
 _REUSE = 8.0  # factors are reused while each iteration cuts the residual by this much
@@ -128,11 +130,11 @@ class Newton(optx.AbstractRootFinder):
         most = _SMOOTH_LIMITS if options["is_smooth"] else _CONTACT_LIMITS
         lost = ~arrived & (~jnp.isfinite(after) | (tries >= most[0]) | (setbacks >= most[1]))
 
-        point = _where(lost, state.anchor, point)
+        point = tree_where(lost, state.anchor, point)
         growth = jnp.where(lost, 1 / 3, jnp.where(arrived & (tries <= 4), 2.0, 1.0))
         state = state._replace(
             point=point,
-            anchor=_where(arrived, point, state.anchor),
+            anchor=tree_where(arrived, point, state.anchor),
             reached=jnp.where(arrived, target, state.reached),
             increment=jnp.minimum(state.increment, 1 - state.reached) * growth,
             tries=jnp.where(arrived | lost, 0, tries),
@@ -187,7 +189,7 @@ def _iterate(
         trial = _backtrack(moved, point, factors.solve(-left(point)))
         before, after = _size(left(point)), _size(left(trial))
         again = (after < before / _REUSE) & (_error(trial, left) > rtol)
-        return _where((count == 0) | (after < before), trial, point), count + 1, again
+        return tree_where((count == 0) | (after < before), trial, point), count + 1, again
 
     carry = start, jnp.zeros((), int), jnp.array(True)
     point, count, _ = jax.lax.while_loop(lambda carried: carried[2], advance, carry)
@@ -214,7 +216,3 @@ def _size(residual: Array) -> Scalar:
 def _error(point: _Point, left: Callable) -> Scalar:
     error = jnp.abs(left(point)) / point.aux.scale
     return jnp.max(jnp.where(jnp.isnan(error), jnp.inf, error))
-
-
-def _where(condition: Bool[Array, ""], a: _Point, b: _Point) -> _Point:
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)

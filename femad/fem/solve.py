@@ -27,7 +27,7 @@ from femad.fem.elements.material import Memory, laws_in, memory_at_rest
 from femad.fem.linear.host_solvers import default_solver
 from femad.fem.mesh.mesh import Mesh
 from femad.fem.newton import Newton
-from femad.fem.step import Settings, State, Statistics, Step, at_rest
+from femad.fem.step import Settings, State, Statistics, Step, at_rest, finite_or
 from femad.fem.terms.term import Values
 from femad.models.homogeneous import checked_times
 from femad.models.law import AbstractLaw, Model, has_history
@@ -163,7 +163,7 @@ def _solve(
     def advance(before: _Progress, index: Array | int) -> tuple[_Progress, Solution]:
         start = before.start
         if has_guess_for_each_step:
-            start = _finite_or(jax.tree.map(lambda field: field[index], guess), start)
+            start = finite_or(jax.tree.map(lambda field: field[index], guess), start)
         past = None
         if before.memory is not None and intervals is not None:
             past = Past(memory=before.memory, interval=intervals[index])
@@ -187,7 +187,7 @@ def _solve(
 
     rest = jax.tree.map(jnp.asarray, at_rest(mesh))
     first = _Progress(
-        start=rest if has_guess_for_each_step else _finite_or(constant(guess), rest),
+        start=rest if has_guess_for_each_step else finite_or(constant(guess), rest),
         memory=None if intervals is None else memory_at_rest(mesh, model),
         fault=diagnose_path(*constant((body, model, bc))),
     )
@@ -201,12 +201,6 @@ def _by_cell(
     memory: Memory, is_solved: Bool[Array, ""], cells: int
 ) -> Float[Array, "cells points variables"]:
     return jnp.where(is_solved, memory, jnp.nan).reshape(len(memory), -1, cells).T
-
-
-def _finite_or(guess: State, otherwise: State) -> State:
-    """A failed step is NaN. As a guess it would fail the next solve too, so it is passed over."""
-    is_finite = jnp.isfinite(guess.displacement).all() & jnp.isfinite(guess.pressure).all()
-    return jax.tree.map(lambda given, other: jnp.where(is_finite, given, other), guess, otherwise)
 
 
 def _as_state(guess: Any, mesh: Mesh, steps: int | None) -> State:

@@ -10,7 +10,7 @@ import numpy as np
 import optimistix as optx
 from jaxtyping import Array, Float, Int, PyTree
 
-from femad._arrays import constant, replaced
+from femad._arrays import constant, is_traced, namespace, replaced, tree_where
 from femad.adjoint.implicit import AbstractEquation, AbstractMode
 from femad.fem.body import Body, completed
 from femad.fem.boundary import BoundaryConditions
@@ -44,6 +44,21 @@ class State(NamedTuple):
 def at_rest(mesh: Mesh) -> State:
     nodal = np.zeros(mesh.points.shape)
     return State._make([nodal, np.zeros(len(mesh.cells)), nodal])
+
+
+def failed_state(mesh: Mesh) -> State:
+    """The state of a load step that wasn't solved, which is NaN throughout."""
+    return State._make(np.nan * field for field in at_rest(mesh))
+
+
+def finite_or(guess: State, otherwise: State) -> State:
+    """A failed step is NaN. As a guess it would fail the next solve too, so it is passed over."""
+    xp = namespace(guess)
+    is_finite = xp.isfinite(xp.asarray(guess.displacement)).all()
+    is_finite &= xp.isfinite(xp.asarray(guess.pressure)).all()
+    if is_traced(is_finite):
+        return tree_where(is_finite, guess, otherwise)
+    return guess if is_finite else otherwise
 
 
 class Statistics(eqx.Module):

@@ -102,7 +102,8 @@ def _eliminate(
     """One level's factors and remainders. An unknown is idle if it is fixed or only padding."""
     count = is_idle.shape[1]
     # The row of an idle unknown is zero, and gets a one on the diagonal.
-    A = fronts[:, :count, :count] + jnp.eye(count)[None] * is_idle[:, None].astype(float)
+    idle_diagonal = jnp.eye(count)[None] * is_idle[:, None].astype(float)
+    A = fronts[:, :count, :count] + idle_diagonal
     B = fronts[:, :count, count:]
     D = fronts[:, count:, count:]
     root, signs = roots_of(A)

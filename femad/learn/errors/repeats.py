@@ -157,7 +157,8 @@ def _log_stiffnesses(
         total = further + np.log([factors.get(name, 1.0) for name in names])
         if np.isfinite(total).all():
             logs.update(zip(names, (total - total.mean()).tolist()))
-            variances += [noise.mean()] * (len(group) - 1)
+            freedom = len(group) - 1
+            variances.extend(np.full(freedom, noise.mean()))
     return logs, variances
 
 

@@ -106,7 +106,8 @@ class Settling:
         is_free = self._is_free[:, None]
         steps = 1j * COMPLEX_STEP * np.eye(3, move_count)[..., None]
         identity = np.eye(3)[..., None, None]
-        F = identity * stretches[:, None] * (1 + steps * is_free)
+        free_steps = np.where(is_free, steps, 0.0)
+        F = identity * stretches[:, None] * (1 + free_steps)
         P = identity * (stress + 1j * COMPLEX_STEP * stress_moves)
         gaps, P = homogeneous.imbalance(F, P, is_free, modulus, compliance)
         # A prescribed stretch gets the gap zero with the slope one, so that it never moves.

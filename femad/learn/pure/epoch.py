@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from femad._arrays import constant, replaced
+from femad._arrays import constant, replaced, tree_where
 from femad.adjoint.implicit import ReverseMode
 from femad.fem.boundary import at_step
 from femad.fem.step import State
@@ -151,7 +151,7 @@ class Epoch(eqx.Module):
         # A line search, as in `optax.lbfgs`, evaluates the loss again.
         keywords = {"value": value, "grad": gradient, "value_fn": lambda raw: loss(raw)[0]}
         descent = self._moved(descent, gradient, is_finite, keywords)
-        states = _where(is_finite, states, {name: guesses[name] for name in states})
+        states = tree_where(is_finite, states, {name: guesses[name] for name in states})
         return (
             descent,
             states,
@@ -172,7 +172,7 @@ class Epoch(eqx.Module):
             optimiser_state=optimiser_state,
         )
         backwards = descent._replace(raw=(descent.raw + descent.safe) / 2)
-        return _where(is_finite, onwards, backwards)
+        return tree_where(is_finite, onwards, backwards)
 
 
 def updates_in(experiments: Sequence[Experiment], parameters: Parameters) -> int:
@@ -195,7 +195,3 @@ def _scan_in_python(function: Callable, carry: PyTree, count: int) -> tuple[PyTr
         carry, output = function(carry, index)
         outputs.append(output)
     return carry, jax.tree.map(lambda *arrays: jnp.stack(arrays), *outputs)
-
-
-def _where(condition: Bool[Array, ""], chosen: PyTree, otherwise: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

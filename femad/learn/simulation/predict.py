@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from femad._arrays import is_traced, namespace
-from femad.fem.step import State, at_rest
+from femad.fem.step import State, failed_state
 from femad.learn.experiments.base import Laws, materials_of
 from femad.learn.experiments.curve import Curve
 from femad.learn.experiments.lists import (
@@ -223,7 +223,7 @@ def _settled_deformations(law: AbstractLaw, curve: Curve) -> Float[np.ndarray, "
 
 def _of_specimen(simulation: Simulation, laws: Laws, outcome: Outcome) -> Prediction:
     specimen = simulation.specimen
-    failed = State._make(field * np.nan for field in at_rest(specimen.mesh))
+    failed = failed_state(specimen.mesh)
     states = {step: outcome.states.get(step, failed) for step in range(specimen.steps)}
     return Prediction(
         experiment=specimen,

@@ -1,8 +1,9 @@
 """What a backend is: something that solves a batch of load steps, and differentiates it."""
 
 import abc
+import itertools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -16,6 +17,8 @@ from femad.fem.mesh.mesh import Mesh
 from femad.fem.step import State, at_rest
 from femad.learn.solvers.interface import AbstractForwardSolver
 from femad.models.law import Model
+
+T = TypeVar("T")
 
 Attempt = State | FemadError
 """A load step's equilibrium, or the reason why it has none."""
@@ -66,6 +69,11 @@ class Backend(abc.ABC):
 
     def warm_up(self, segment: Segment, directions: PyTree) -> None:  # noqa: B027
         """Start to compile what such segments need, if that can go on beside other work."""
+
+    def filled_up(self, batch: Sequence[T]) -> list[T]:
+        """Copies of its last member fill a batch up to the width, so that one program serves."""
+        missing = self.width - len(batch)
+        return [*batch, *itertools.repeat(batch[-1], missing)]
 
 
 class UserBackend(Backend):

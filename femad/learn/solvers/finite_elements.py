@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import lineax as lx
-import numpy as np
 from jaxtyping import PyTree
 
 from femad._arrays import is_traced
@@ -15,7 +14,7 @@ from femad.fem.linear.host_solvers import AbstractHostSolver, default_solver
 from femad.fem.mesh.mesh import Mesh
 from femad.fem.newton import Newton
 from femad.fem.solve import solve
-from femad.fem.step import Settings, State
+from femad.fem.step import Settings, State, at_rest, finite_or
 from femad.learn.solvers.backend import Backend, Segment
 from femad.learn.solvers.host import HostBackend
 from femad.learn.solvers.interface import AbstractForwardSolver
@@ -41,8 +40,7 @@ class FiniteElements(AbstractForwardSolver):
             solution = solve(mesh, model, bc, guess=guess, **solve_options(self))
             return State(solution.displacement, solution.pressure, solution.reactions)
         chosen = _backend_for_one_step(self, mesh, needs_sensitivities=False)
-        is_finite = all(np.isfinite(np.asarray(field)).all() for field in guess[:2])
-        segment = _one_step(mesh, model, bc, guess if is_finite else None)
+        segment = _one_step(mesh, model, bc, finite_or(guess, at_rest(mesh)))
         ((attempt,),) = chosen.equilibria([segment], patience=None)
         if isinstance(attempt, FemadError):
             raise attempt
@@ -55,7 +53,7 @@ class FiniteElements(AbstractForwardSolver):
         return next(chosen.sensitivities([_one_step(mesh, model, bc, state)], directions))
 
 
-def _one_step(mesh: Mesh, model: Model, bc: BoundaryConditions, state: State | None) -> Segment:
+def _one_step(mesh: Mesh, model: Model, bc: BoundaryConditions, state: State) -> Segment:
     steps = step_count(bc) or 1
     if steps > 1:
         raise InputError(

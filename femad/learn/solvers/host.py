@@ -112,8 +112,8 @@ class HostBackend(Backend):
     def _inputs(
         self, batch: Sequence[Segment], index: int, memory: Any, previous: State
     ) -> tuple[Model, BoundaryConditions, Past | None, State]:
-        """Step `index` of each segment. Copies of the last segment fill the batch up."""
-        full = [*batch, *[batch[-1]] * (self.width - len(batch))]
+        """The inputs of the programs, for step `index` of each segment."""
+        full = self.filled_up(batch)
         first = batch[0]
         steps = np.array([segment.steps[index] for segment in full])
         states = stacked([segment.states[index] or previous for segment in full])

@@ -7,15 +7,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, PyTree
 
-from femad._arrays import constant, is_traced, with_array_leaves
+from femad._arrays import constant, with_array_leaves
 from femad._errors import FemadError, InputError
 from femad.adjoint.implicit import AbstractMode
 from femad.fem.boundary import BoundaryConditions, at_step, step_count
 from femad.fem.mesh.mesh import Mesh
 from femad.fem.solve import solve, without_names
-from femad.fem.step import State, at_rest
+from femad.fem.step import State, at_rest, failed_state, finite_or
 from femad.learn.solvers.backend import member
 from femad.learn.solvers.finite_elements import FiniteElements, is_built_in, solve_options
 from femad.learn.solvers.interface import AbstractForwardSolver
@@ -108,18 +108,11 @@ def _step_by_step(path: LoadPath, solver: AbstractForwardSolver) -> State:
     previous = at_rest(path.mesh)
     states = []
     for step in range(len(path.guesses.pressure)):
-        guess = _finite_or(constant(member(path.guesses, step)), previous)
+        guess = finite_or(constant(member(path.guesses, step)), previous)
         try:
             state = solver.solve(path.mesh, path.model, at_step(path.bc, step), guess)
         except FemadError:
-            state = member(unsolved(path.mesh, 1), 0)
-        previous = _finite_or(constant(state), previous)
+            state = failed_state(path.mesh)
+        previous = finite_or(constant(state), previous)
         states.append(state)
     return jax.tree.map(lambda *fields: jnp.stack(fields), *states)
-
-
-def _finite_or(state: State, otherwise: State) -> State:
-    if not is_traced(state):
-        return state if np.isfinite(np.asarray(state.displacement)).all() else otherwise
-    is_finite: Array = jnp.isfinite(state.displacement).all()
-    return jax.tree.map(lambda given, other: jnp.where(is_finite, given, other), state, otherwise)

@@ -23,7 +23,7 @@ from femad.fem.linear.multifrontal import NestedDissection
 from femad.fem.mesh.mesh import Mesh
 from femad.fem.newton import Newton
 from femad.fem.solve import solve
-from femad.fem.step import Settings, State, at_rest
+from femad.fem.step import Settings, State, failed_state
 from femad.learn.solvers.backend import (
     Attempt,
     Backend,
@@ -104,9 +104,7 @@ class XlaBackend(Backend):
                 lambda leaf: np.zeros((self._directions, *leaf.shape)),
                 eqx.filter(model, eqx.is_inexact_array),
             )
-        # Copies of the last segment fill the batch up.
-        members = [self._member(segment) for segment in batch]
-        members += [members[-1]] * (self.width - len(batch))
+        members = self.filled_up([self._member(segment) for segment in batch])
         arrays = stacked([eqx.filter(each, eqx.is_array) for each in members])
         return _solve_batch(
             self._current_meshes(batch),
@@ -121,7 +119,7 @@ class XlaBackend(Backend):
     def _member(self, segment: Segment) -> "_Member":
         """A path that is shorter than the longest repeats its last step."""
         rows = np.minimum(np.arange(self._steps), len(segment.steps) - 1)
-        no_guess = State._make(np.nan * field for field in at_rest(segment.mesh))
+        no_guess = failed_state(segment.mesh)
         guesses = stacked([segment.states[row] or no_guess for row in rows.tolist()])
         if segment.intervals is None:
             bc = at_step(segment.bc, segment.steps[0])
