@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
@@ -104,6 +104,36 @@ def children_of(mesh: Mesh) -> int:
     return 8 if np.isin(cells[:, :4], cells[:, 4:]).any() else 4
 
 
+def _bulges(mesh: Mesh, sharpest: float = 40.0) -> Float[np.ndarray, "cells 4 2"]:
+    """For each side of a plate's cells, the step from its middle to the curve that it stands for.
+
+    A side on the outline is the chord of an arc, if the outline turns the same way at both of its
+    ends. The gentler turn gives the curvature, so a straight side that ends in a corner stays
+    straight. A turn of more than `sharpest` degrees is always a corner.
+    """
+    starts = np.asarray(mesh.cells)[:, :4]
+    ends = np.roll(starts, -1, axis=1)
+    count = len(mesh.points)
+    is_outline = ~np.isin(starts.astype(np.int64) * count + ends, ends * np.int64(count) + starts)
+    first = starts[is_outline]
+    last = ends[is_outline]
+    # Positions are complex numbers here, so that a quotient gives the angle between two sides.
+    positions = np.asarray(mesh.points)[:, :2] @ [1, 1j]
+    chords = positions[last] - positions[first]
+    arriving = np.ones(count, complex)
+    leaving = np.ones(count, complex)
+    arriving[last] = chords
+    leaving[first] = chords
+    turns = np.angle(leaving / arriving)
+    is_smooth = (np.abs(turns) < np.radians(sharpest)) & (np.bincount(first, minlength=count) == 1)
+    curvatures = is_smooth * 2 * turns / (np.abs(arriving) + np.abs(leaving))
+    gentler = np.median([curvatures[first], curvatures[last], np.zeros(len(first))], axis=0)
+    steps = -1j * chords * np.abs(chords) * gentler / 8
+    bulges = np.zeros((*starts.shape, 2))
+    bulges[is_outline] = np.c_[steps.real, steps.imag]
+    return bulges
+
+
 def refined(mesh: Mesh) -> Refinement:
     cells = np.asarray(mesh.cells)
     children = children_of(mesh)
@@ -118,9 +148,14 @@ def refined(mesh: Mesh) -> Refinement:
         (1 / np.bincount(rows)[rows], (rows, parents[rows, slots])),
         (len(parents), len(mesh.points)),
     )
-    fine = Mesh(
-        shares @ np.asarray(mesh.points), nodes.reshape(-1, 8), _formulation=mesh.formulation
-    )
+    points = shares @ np.asarray(mesh.points)
+    if children == 4 and not mesh.formulation.revolves:
+        # Each side of a plate's cell gets two new nodes, one on each face of the plate.
+        of_children = nodes.reshape(len(cells), children, 8)
+        for side, bulge in enumerate(_bulges(mesh).swapaxes(0, 1)):
+            for corner in ((side + 1) % 4, (side + 1) % 4 + 4):
+                np.add.at(points[:, :2], of_children[:, side, corner], bulge)
+    fine = Mesh(points, nodes.reshape(-1, 8), _formulation=mesh.formulation)
 
     def of_nearest_point(share: np.ndarray) -> np.ndarray:
         by_child = np.reshape(share, (len(cells), -1, children)).swapaxes(1, 2)
