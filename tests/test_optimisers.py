@@ -229,3 +229,58 @@ def test_an_optimiser_is_one_small_class():
         femad.NeoHookean(1.0), plate, optimiser=Steepest(), rescale=False, uncertainty=False
     )
     assert result.converged and result.model.mu == pytest.approx(2.0, rel=1e-5)
+
+
+DORMANT = {
+    "a weight of zero": (femad.MooneyRivlin(1.0, 0.0), femad.MooneyRivlin(0.2, 0.05)),
+    "a tiny shape": (femad.Demiray(1.0, 1e-7), femad.Demiray(0.3, 0.2)),
+    "a huge shape": (femad.Gent(1.0, 1e7), femad.Gent(0.3, 20.0)),
+    "a huge shape that acts by its square": (
+        femad.ArrudaBoyce(1.0, 1e4),
+        femad.ArrudaBoyce(0.3, 2.0),
+    ),
+}
+
+
+@pytest.mark.parametrize("case", DORMANT)
+@pytest.mark.parametrize("optimiser", [femad.LevenbergMarquardt(), femad.LBFGS()])
+def test_a_parameter_that_starts_without_effect_is_still_found(optimiser, case):
+    start, truth = DORMANT[case]
+    result = femad.fit(start, curves(truth, MODES[:1]), optimiser=optimiser, uncertainty=False)
+    assert result.converged
+    np.testing.assert_allclose(jax.tree.leaves(result.model), jax.tree.leaves(truth), rtol=1e-3)
+
+
+class Complacent(femad.AbstractOptimiser):
+    def init(self, problem, start):
+        return {}
+
+    def step(self, problem, current, memory):
+        return femad.Iterate(current, memory, converged=True)
+
+
+@pytest.mark.parametrize("optimiser", [femad.Adam(), optax.adam(0.05), Complacent()])
+def test_an_optimiser_that_has_only_stalled_has_not_converged(optimiser):
+    start, truth = DORMANT["a huge shape that acts by its square"]
+    result = femad.fit(start, curves(truth, MODES[:1]), optimiser=optimiser, uncertainty=False)
+    assert result.model.locking > 100 and not result.converged
+    at_minimum = femad.fit(start, curves(truth, MODES[:1], noise=0.01)).model
+    data = curves(truth, MODES[:1], noise=0.01)
+    assert femad.fit(at_minimum, data, optimiser=optimiser, rescale=False).converged
+
+
+@pytest.mark.parametrize("optimiser", [femad.LevenbergMarquardt(), femad.LBFGS()])
+@pytest.mark.parametrize("alpha", [-3.0, 3.0])
+def test_ogdens_exponent_does_not_depend_on_its_first_sign(optimiser, alpha):
+    data = curves(femad.Ogden([0.3], [alpha]), MODES[1:])
+    for first in (2.0, -2.0):
+        result = femad.fit(femad.Ogden([1.0], [first]), data, optimiser=optimiser)
+        assert [*result.model.mu, *result.model.alpha] == pytest.approx([0.3, alpha], rel=1e-3)
+        assert result.verdict.grade == "good"
+
+
+@pytest.mark.slow
+def test_ogdens_exponent_finds_its_sign_on_a_plate():
+    plate = measured_with(femad.Ogden([0.3], [-3.0]))
+    result = femad.fit(femad.Ogden([1.0], [2.0]), plate, uncertainty=False)
+    assert result.model.alpha[0] == pytest.approx(-3, rel=1e-3)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from femad._errors import FemadError
 from femad.learn.optimise.optimiser import AbstractOptimiser, Iterate, Iterations, Memory
+from femad.learn.optimise.stationary import lower_point
 from femad.learn.problem.problem import Evaluation, Problem
 from femad.learn.pure.epoch import Descent, Epoch, updates_in
 from femad.learn.pure.forward import States
@@ -28,6 +29,10 @@ if TYPE_CHECKING:
 _MOST_AT_ONCE = 1024
 """The most epochs in one compiled call, which must reserve room for the losses of each."""
 
+_STRICTER = 100.0
+"""The tolerance falls by this factor after a pause that was no minimum, since each test of a
+minimum linearises the specimens."""
+
 
 class Adam(AbstractOptimiser):
     """Algorithm 1 of the paper: one Adam update for each load step of each specimen.
@@ -37,7 +42,8 @@ class Adam(AbstractOptimiser):
         base_rate: The lowest rate.
         peak_rate: The highest.
         step_size: The epochs in which the rate climbs, and then falls back.
-        rtol: Training stops when an epoch changes the loss by less than this part of it.
+        rtol: Training stops when an epoch changes the loss by less than this part of it, and a
+            Gauss-Newton step would gain nothing either.
     """
 
     epochs: int = 300
@@ -45,6 +51,7 @@ class Adam(AbstractOptimiser):
     peak_rate: float = 0.05
     step_size: int = 15
     rtol: float = 1e-6
+    _tests_its_minimum = True
 
     def init(self, problem: Problem, start: Evaluation) -> Memory:
         return self._as_optax(problem).init(problem, start)
@@ -86,7 +93,8 @@ class Optax(AbstractOptimiser):
     Args:
         transformation: Such as `optax.adabelief(0.05)`.
         epochs: The most passes through the data.
-        rtol: Training stops when an epoch changes the loss by less than this part of it.
+        rtol: Training stops when an epoch changes the loss by less than this part of it, and a
+            Gauss-Newton step would gain nothing either.
         each_step: Whether it updates after every load step, or once an epoch.
     """
 
@@ -94,6 +102,7 @@ class Optax(AbstractOptimiser):
     epochs: int = 300
     rtol: float = 1e-6
     each_step: bool = False
+    _tests_its_minimum = True
 
     def init(self, problem: Problem, start: Evaluation) -> Memory:
         raw = np.asarray(Softplus.of(problem.space).raw(start.values))
@@ -121,7 +130,8 @@ class Optax(AbstractOptimiser):
         while True:
             started = time.perf_counter()
             wanted = max(min(at_once, self.epochs - done), 1)
-            block = run(carry, np.array(wanted), np.array(float(self.rtol)))
+            rtol = np.array(float(memory.get("rtol", self.rtol)))
+            block = run(carry, np.array(wanted), rtol)
             carry = block.carry
             block = jax.tree.map(np.asarray, block)
             if not one_by_one and time.perf_counter() - started < 0.25:
@@ -130,6 +140,10 @@ class Optax(AbstractOptimiser):
             history = _history(block, _labels(problem), current.losses)
             iterate = self._iterate(problem, block, history[-1], done, memory)
             current = iterate.evaluation
+            if iterate.converged and lower_point(problem, current, self.rtol) is not None:
+                # The loss has only paused, as it does at a low rate. The next pause must be calmer.
+                memory = iterate.memory | {"rtol": rtol / _STRICTER}
+                iterate = iterate._replace(memory=memory, converged=False)
             yield iterate, [*history[:-1], current.losses]
             if iterate.converged or iterate.stopped:
                 return

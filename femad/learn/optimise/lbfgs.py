@@ -9,6 +9,7 @@ import numpy as np
 from femad._errors import FemadError
 from femad.learn.optimise.descent import as_memory, from_memory
 from femad.learn.optimise.optimiser import AbstractOptimiser, Iterate, Memory
+from femad.learn.optimise.stationary import lower_point
 from femad.learn.problem.problem import EXACT, Evaluation, Problem
 from femad.learn.pure.softplus import Softplus
 from femad.models.parameters import Vector
@@ -34,11 +35,13 @@ class LBFGS(AbstractOptimiser):
 
     Args:
         max_iterations: The most line searches.
-        rtol: It has converged when a step changes the loss by less than this part of it.
+        rtol: It has converged when a step changes the loss by less than this part of it, and
+            a Gauss-Newton step gains nothing either. Otherwise it goes on from that step.
     """
 
     max_iterations: int = 100
     rtol: float = 1e-6
+    _tests_its_minimum = True
 
     def init(self, problem: Problem, start: Evaluation) -> Memory:
         raw = np.asarray(Softplus.of(problem.space).raw(start.values))
@@ -53,6 +56,8 @@ class LBFGS(AbstractOptimiser):
             return searched._replace(stopped=is_last)
         revived = _with_small_weights_revived(problem, searched)
         if revived is None or revived.evaluation.loss >= (1 - self.rtol) * searched.evaluation.loss:
+            revived = _after_gauss_newton(problem, searched.evaluation, self.rtol)
+        if revived is None:
             return searched
         memory = revived.memory(_curvature().init(revived.raw), done)
         return Iterate(revived.evaluation, memory, converged=False, stopped=is_last)
@@ -111,6 +116,16 @@ def _with_small_weights_revived(problem: Problem, iterate: Iterate) -> _Point | 
     seeded = Softplus.of(space).raw(at.values * ~wants_to_grow)
     raised = np.where(wants_to_grow, np.maximum(raw, seeded), raw)
     return _point_at(problem, raised, at) if (raised != raw).any() else None
+
+
+def _after_gauss_newton(
+    problem: Problem, at: Evaluation, rtol: float, seed: float = 1e-9
+) -> _Point | None:
+    """Where the search goes on, if `at` is no minimum. A weight of zero starts at the `seed`."""
+    lower = lower_point(problem, at, rtol)
+    if lower is None:
+        return None
+    return _point_at(problem, Softplus.of(problem.space).raw(lower.values, seed), lower)
 
 
 def _point_at(problem: Problem, raw: Any, near: Evaluation) -> _Point | None:

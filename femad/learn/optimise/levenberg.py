@@ -11,6 +11,7 @@ from femad._arrays import replaced
 from femad._errors import InputError, SolveError
 from femad.learn.optimise.optimiser import AbstractOptimiser, Iterate, Memory
 from femad.learn.optimise.scaling import with_best_scale
+from femad.learn.optimise.stationary import MOST_EXTRAS, with_dormant_shapes_woken
 from femad.learn.problem.problem import EXACT, Evaluation, Problem
 from femad.learn.problem.reduced import Linearisation, ReducedModel
 from femad.models.parameters import Vector
@@ -62,7 +63,6 @@ class Effort:
         foreseen: Before that search, a step that promises less than this share of the loss is
             skipped, since the search gains as much with no solve.
         stalls: After so many iterations in a row with no gain, that search does better.
-        most_extras: Each extra may cost a solve in every iteration.
     """
 
     restarts: int = 2
@@ -73,7 +73,6 @@ class Effort:
     before_pruning: float = 10.0
     foreseen: float = 0.05
     stalls: int = 4
-    most_extras: int = 200
 
 
 TRUST_REGION = TrustRegion()
@@ -112,9 +111,10 @@ class LevenbergMarquardt(AbstractOptimiser):
     max_iterations: int = 30
     rtol: float = 1e-3
     _is_before_pruning: bool = eqx.field(default=False, kw_only=True, repr=False)
+    _tests_its_minimum = True
 
     def init(self, problem: Problem, start: Evaluation) -> Memory:
-        if np.count_nonzero(problem.free & problem.space.is_extra) > EFFORT.most_extras:
+        if np.count_nonzero(problem.free & problem.space.is_extra) > MOST_EXTRAS:
             raise InputError("So many extras need adjoint gradients. Pass optimiser=femad.LBFGS().")
         return {"damping": np.array(TRUST_REGION.first_damping), "done": np.array(0)}
 
@@ -130,6 +130,8 @@ class LevenbergMarquardt(AbstractOptimiser):
             model = ReducedModel.of(problem, current)
             guess = _best_restart(model, step.damping) if done < EFFORT.restarts else current.values
             step = _trust_region_step(model, guess, step.damping, gains)
+            if step.converged and not self._is_before_pruning:
+                step = _step_from_woken_shapes(model, step, gains)
             is_stuck = step.reached is current
             if step.converged and _leaves_out_a_slope(model, gains):
                 step = step._replace(converged=False)
@@ -179,6 +181,15 @@ def for_refits(chosen: AbstractOptimiser) -> LevenbergMarquardt:
 
 def _leaves_out_a_slope(model: ReducedModel, gains: _Gains) -> bool:
     return not EFFORT.probe * abs(model.left_out) <= gains.flat
+
+
+def _step_from_woken_shapes(model: ReducedModel, converged: _Step, gains: _Gains) -> _Step:
+    """A shape that moves by its logarithm can look settled where it has no effect."""
+    woken = with_dormant_shapes_woken(model, gains.flat)
+    if woken is None:
+        return converged
+    step = _trust_region_step(model, woken, converged.damping, gains)
+    return step if step.reached.loss < converged.reached.loss - gains.flat else converged
 
 
 def _step_on_finer_basis(problem: Problem, after: _Step, gains: _Gains) -> _Step:

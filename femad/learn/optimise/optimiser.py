@@ -2,11 +2,12 @@
 
 import abc
 from collections.abc import Iterator
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
 
+from femad.learn.optimise.stationary import lower_point
 from femad.learn.problem.problem import Evaluation, Problem
 from femad.learn.pure.loss import Losses
 
@@ -32,8 +33,11 @@ class Iterate(NamedTuple):
 class AbstractOptimiser(eqx.Module):
     """The base of all optimisers. Write `init` and `step`, and pass it to `fit`.
 
-    `fit` calls `step` until it has converged or stopped.
+    `fit` calls `step` until it has converged or stopped. If a Gauss-Newton step would still gain
+    where it has converged, the fit counts as not converged.
     """
+
+    _tests_its_minimum: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, problem: Problem, start: Evaluation) -> Memory:
@@ -52,6 +56,10 @@ class AbstractOptimiser(eqx.Module):
     def _iterations(self, problem: Problem, iterate: Iterate, is_watched: bool) -> "Iterations":
         while not (iterate.converged or iterate.stopped):
             iterate = self.step(problem, iterate.evaluation, iterate.memory)
+            if iterate.converged and not self._tests_its_minimum:
+                solved = problem.solved(iterate.evaluation)
+                if lower_point(problem, solved, getattr(self, "rtol", 0.0)) is not None:
+                    iterate = iterate._replace(converged=False, stopped=True)
             yield iterate, [iterate.evaluation.losses]
 
 

@@ -17,6 +17,7 @@ from femad.learn.optimise.film import balancing_the_film, with_fibres_turned
 from femad.learn.optimise.levenberg import TRUST_REGION, LevenbergMarquardt
 from femad.learn.optimise.optimiser import first_iterate, iterations
 from femad.learn.optimise.scaling import scaled, stiffness_ratio
+from femad.learn.optimise.signs import with_best_signs
 from femad.learn.problem.problem import Evaluation, Problem
 from femad.learn.problem.reduced import Linearisation, ReducedModel
 from femad.learn.pure.loss import PRIOR
@@ -58,12 +59,12 @@ def starting_guess(problem: Problem, rescale: bool) -> Evaluation:
         if balanced is not None:
             at = problem.evaluate(balanced)
             if not is_useless(problem, at):
-                return at
+                return _with_best_signs(problem, at)
     simpler = _as_homogeneous(problem) or _early_part(problem)
     if simpler is not None:
         with suppress(FemadError):
             return _from_simpler_problem(problem, simpler)
-    return _with_fibres_aimed(problem, _matched(problem, start))
+    return _from_given(problem)
 
 
 def is_useless(problem: Problem, at: Evaluation) -> bool:
@@ -71,9 +72,23 @@ def is_useless(problem: Problem, at: Evaluation) -> bool:
     return not at.loss - at.losses.get(PRIOR, 0.0) < problem.size
 
 
+def _from_given(problem: Problem) -> Evaluation:
+    """The given laws, as stiff as the data, and with their fibres and exponents turned its way."""
+    at = _with_fibres_aimed(problem, _matched(problem, problem.space.start))
+    return _with_best_signs(problem, at)
+
+
+def _with_best_signs(problem: Problem, at: Evaluation) -> Evaluation:
+    with suppress(FemadError):
+        signed = with_best_signs(problem, at)
+        if not np.array_equal(signed, at.values):
+            return _matched(problem, signed)
+    return at
+
+
 def _from_simpler_problem(problem: Problem, simpler: Problem) -> Evaluation:
     """A few rough iterations on the simpler problem are enough, as the fit proper does the rest."""
-    start = _with_fibres_aimed(simpler, _matched(simpler, simpler.space.start))
+    start = _from_given(simpler)
     optimiser = LevenbergMarquardt(max_iterations=5, rtol=0.2)
     *_, (last, _) = iterations(optimiser, simpler, first_iterate(optimiser, simpler, start))
     at = last.evaluation

@@ -16,7 +16,7 @@ from femad.learn.problem.least_squares import NO_EFFECT
 from femad.models import parameters
 from femad.models.law import AbstractLaw, has_history
 from femad.models.parameters import Mask, Vector
-from femad.models.traits import is_compressible, is_isotropic
+from femad.models.traits import is_compressible, is_isotropic, terms_of
 
 FAINTEST = 1e-4
 """A direction counts if it changes the stress by this share of what the strongest one does. The
@@ -140,6 +140,8 @@ def natural_units(
     layout = parameters.layout(law)
     effects = np.linalg.norm(jacobian, axis=0)
     units = np.divide(1, effects, out=np.zeros_like(effects), where=effects > NO_EFFECT)
-    # A signed parameter may pass through zero, so its size counts as at least one.
-    sizes = np.where(layout.is_signed, np.maximum(np.abs(values), 1.0), np.abs(values))
+    # A signed parameter may pass through zero, and a shape such as Demiray's may come close to it
+    # and still act. So their size counts as at least one. A term's rate only scales its weight.
+    is_of_term = np.isin(layout.names, [name for term in terms_of(law) for name in term.shapes])
+    sizes = np.maximum(np.abs(values), layout.is_signed | ~is_of_term)
     return np.where(layout.is_weight, units, np.minimum(units, largest * sizes))
