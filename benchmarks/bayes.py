@@ -7,7 +7,6 @@ the allowance for a mesh's error, which the posterior lacks, is shown apart.
 
 import tempfile
 from pathlib import Path
-from unittest import mock
 
 import jax
 import numpy as np
@@ -30,9 +29,9 @@ DESIGNS = {
 
 
 def half_widths(fit):
-    """The grid lies along the axes of femad's own covariance, out to five deviations."""
+    """The grid lies along the axes of femad's covariance from noise, out to five deviations."""
     line, law = np.linspace(-5, 5, 21), fit.laws["m"]
-    axes, sizes, _ = np.linalg.svd(spreads_of(fit.uncertainty)["m"].root)
+    axes, sizes, _ = np.linalg.svd(spreads_of(fit.uncertainty)["m"].root[:, :2])
     steps = np.stack(np.meshgrid(line, line)).reshape(2, -1).T
     points = np.array([law.c10, law.c01]) + steps @ (axes * sizes).T
     density = jax.jit(lambda x: fit.log_density({"m": femad.MooneyRivlin(*x)}))
@@ -47,13 +46,11 @@ for label, tests in DESIGNS.items():
         design = {"materials": {"m": {"law": "mooney-rivlin", **TRUTH}}, **tests}
         study = femad.read_study(femad.simulate(write_toml(Path(folder, "d.toml"), design), folder))
     options = {"model": femad.MooneyRivlin(0.4, 0.1), "loss": femad.Loss("noise")}
-    whole = study.fit(**options)
-    with mock.patch("femad.learn.infer.discretisation._comparison", return_value=None):
-        fit = study.fit(**options)
+    fit = study.fit(**options)
+    corrected = study.fit(**options, correct_mesh=True)
     for name, half in zip(TRUTH, half_widths(fit)):
-        ratios = [
-            float(np.ptp(f.uncertainty.parameters["m"][name]) / 2 / half) for f in (fit, whole)
-        ]
-        rows.append([label, name, float(half), *ratios])
-headings = ["The posterior's half-width", "femad's over that", "With the mesh's error"]
+        wholes = [np.ptp(each.uncertainty.parameters["m"][name]) / 2 for each in (fit, corrected)]
+        widths = fit.uncertainty.parts["m"][name]["noise"], *wholes
+        rows.append([label, name, float(half), *(float(width / half) for width in widths)])
+headings = ["The posterior's half-width", "The noise's part over that", "The whole", "If corrected"]
 table(["Data", "Parameter", *headings], rows)

@@ -221,6 +221,7 @@ CHANGES = {
         "terms": 2,
         "solver": "abaqus",
         "uncertainty": False,
+        "correct_mesh": True,
         "seed": 7,
     },
     schema.Pretraining: {"c10": 0.3, "c01": 0.1, "stretch": 1.5},

@@ -7,6 +7,7 @@ import femad
 
 CHECKED = np.array([1.3, 2.0, 2.9])
 KINDS = "Independent", "Drifting", "Proportional", "Four specimens"
+UNCOVERED = "Random walk"
 
 
 def stress_at(stretch):
@@ -19,6 +20,8 @@ def noisy(kind, seed, specimens=4, noise=0.01, scatter=0.07):
     stress, errors = stress_at(stretch), rng.normal(0, noise, (specimens, 80))
     if kind == "Four specimens":
         rows = stress * np.exp(rng.normal(0, scatter, (specimens, 1))) + errors
+    elif kind == UNCOVERED:
+        rows = [stress + errors[0] / 2 + np.cumsum(errors[1]) / 4]
     elif kind == "Drifting":
         settled = lfilter([np.sqrt(1 - 0.88**2)], [1, -0.88], errors.ravel())
         rows = [stress + settled[-80:]]

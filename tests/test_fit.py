@@ -127,10 +127,13 @@ def test_a_pruned_term_is_not_known_to_be_zero():
     result = femad.fit(
         femad.WhiteBoxCANN(), curves(femad.NeoHookean(0.5), ["uniaxial"], noise=0.01)
     )
-    assert (
-        result.model.weights[6] == 0
-        and result.uncertainty.parameters["material"]["weights[6]"][1] > 1e-3
+    assert result.model.weights[6] == 0
+    # The band, and not the printed law's table, allows for that term.
+    with_term = eqx.tree_at(
+        lambda law: law.weights, result.model, replace_fn=lambda w: w.at[6].set(1e-3)
     )
+    high = result.uncertainty.stress_band("equibiaxial", 2.0)[1]
+    assert femad.nominal_stress(with_term, "equibiaxial", 2.0) < high
     widths = [
         np.ptp(result.uncertainty.stress_band(mode, 2.0)) for mode in ("uniaxial", "equibiaxial")
     ]

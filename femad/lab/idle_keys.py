@@ -111,6 +111,8 @@ def _idle_in_training(spec: schema.StudySpec) -> dict[str, str]:
         idle["seed"] = "no grey-box law is trained"
     if not laws & {"white-box", "grey-box"}:
         idle["pretrain"] = "no white-box or grey-box law is trained"
+    if not any(specimen.role == "train" for specimen in spec.specimens):
+        idle["correct_mesh"] = "no specimen with a mesh is trained on"
     if not training.discovery:
         idle |= dict.fromkeys(["discovery_tolerance", "terms", "solver"], "discovery is off")
     return idle

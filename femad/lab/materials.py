@@ -231,6 +231,7 @@ def fit_options(spec: schema.TrainingSpec) -> dict[str, Any]:
         else None,
         "uncertainty": spec.uncertainty,
         "repeats": spec.repeats,
+        "correct_mesh": spec.correct_mesh,
     }
 
 

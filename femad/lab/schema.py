@@ -453,6 +453,7 @@ class TrainingSpec(Section):
     terms: Count | None = None
     solver: Annotated[str, Word] | None = None
     uncertainty: bool = True
+    correct_mesh: bool = False
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
 
 

@@ -28,7 +28,8 @@ from femad.learn.infer.bounds import limit_runaways, on_bounds
 from femad.learn.infer.calibration import calibrate, repeats_of
 from femad.learn.infer.covariance import estimate_uncertainty
 from femad.learn.infer.discovery import Discovery, cleared
-from femad.learn.infer.discretisation import mesh_errors
+from femad.learn.infer.discretisation import MeshError, mesh_errors, with_corrections
+from femad.learn.infer.intervals import printed_parameters
 from femad.learn.infer.maps import Map
 from femad.learn.infer.phases import with_maps
 from femad.learn.infer.selection import Selection, select_terms
@@ -71,6 +72,7 @@ def fit(
     bounds: Bounds | None = None,
     rescale: bool = True,
     repeats: bool = True,
+    correct_mesh: bool = False,
     solver: AbstractForwardSolver = _DEFAULT_SOLVER,
     callback: Callable[[Progress], None] | None = None,
     resume: Mapping[str, np.ndarray] | None = None,
@@ -90,6 +92,8 @@ def fit(
             parameter keeps its sign.
         rescale: Whether the laws are first scaled to the measured force, and kept from overflow.
         repeats: Whether repeats of a test get a factor each, if they differ by more than noise.
+        correct_mesh: Whether the laws are corrected for the error of the specimens' meshes, which
+            a solve on cells of half the size shows. The predictions stay those of the given meshes.
         solver: What solves the specimens. By default it is the loss's solver, if that has one.
         callback: Called with the `Progress` after each iteration.
         resume: A `Progress.checkpoint` of the same fit, to carry on from.
@@ -118,9 +122,9 @@ def fit(
             trained = calibrate(trained, loose, problem.free, log, repeats)
 
         # A mesh's error hardly depends on which terms stay, and their search leaves a core idle.
-        pending_mesh_errors = (
-            background.submit(mesh_errors, trained.problem, trained.best) if uncertainty else None
-        )
+        pending_mesh_errors = None
+        if uncertainty or correct_mesh:
+            pending_mesh_errors = background.submit(mesh_errors, trained.problem, trained.best)
         selection = Selection.of_all_terms(trained)
         if discover is not None and selects_terms:
             with _optional("No terms were removed", remarks):
@@ -132,13 +136,18 @@ def fit(
         if loose is not final and trained.converged and not selection.has_chosen:
             trained = log.refine(trained.problem, final, trained.best)
         trained = _finish(trained, log, remarks)
+        is_corrected = False
+        if correct_mesh and pending_mesh_errors is not None:
+            with _optional("The laws were not corrected for the mesh", remarks):
+                trained = _corrected(trained, pending_mesh_errors.result(), final, log, remarks)
+                is_corrected = True
 
         parameters = _on_device(trained.problem.space.parameters(trained.best.values))
         predicted = _predict(trained, parameters, posed.experiments)
         ranges = {k: v for k, v in trained_ranges(predicted).items() if k in problem.space.trained}
-        scatter = repeats_of(trained) if repeats else Repeats({}, {}, {})
+        scatter = repeats_of(trained) if repeats else Repeats.none()
         bands = None
-        if pending_mesh_errors is not None:
+        if uncertainty and pending_mesh_errors is not None:
             with _optional("There are no intervals", remarks):
                 bands, doubts = estimate_uncertainty(
                     trained,
@@ -146,6 +155,7 @@ def fit(
                     ranges,
                     rivals=selection.rivals,
                     mesh_errors=pending_mesh_errors.result(),
+                    is_corrected=is_corrected,
                     repeats=scatter,
                     maps=posed.maps,
                 )
@@ -167,7 +177,13 @@ def fit(
         _remarks=remarks,
         _repeats=scatter,
         _by_noise=by_noise(trained.problem, trained.best),
-        _method=Method(stages=stages, loss=loss, discover=discover, held=_held(problem.space)),
+        _method=Method(
+            stages=stages,
+            loss=loss,
+            discover=discover,
+            held=_held(problem.space),
+            is_corrected=is_corrected,
+        ),
     )
 
 
@@ -243,6 +259,25 @@ def _finish(trained: Trained, log: Log, remarks: list[Remark]) -> Trained:
     with _optional("The bounds were not checked", remarks):
         remarks += on_bounds(problem, best)
     return Trained(problem=problem, best=best, converged=converged)
+
+
+def _corrected(
+    trained: Trained,
+    errors: Mapping[str, MeshError | None],
+    optimiser: AbstractOptimiser,
+    log: Log,
+    remarks: list[Remark],
+) -> Trained:
+    """The same terms, trained as if the meshes were infinitely fine."""
+    for name, error in errors.items():
+        if error is None:
+            text = f'"{name}" could not be solved on a finer mesh, so its error is not corrected.'
+            remarks.append(Remark("good", text))
+    problem = with_corrections(trained.problem, errors)
+    near = problem.solved(trained.best)
+    printed = problem.with_free(printed_parameters(problem.space, near.values))
+    _, best, converged = log.refine(printed, for_refits(optimiser), near)
+    return Trained(problem=problem, best=best, converged=converged and trained.converged)
 
 
 def _predict(

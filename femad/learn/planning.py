@@ -15,7 +15,7 @@ from femad.learn.experiments.lists import Experiment, as_list
 from femad.learn.experiments.specimen import Specimen
 from femad.learn.homogeneous.tables import StressTable
 from femad.learn.infer.sandwich import narrowed
-from femad.learn.infer.uncertainty import Uncertainty, stored_uncertainty, with_series
+from femad.learn.infer.uncertainty import Uncertainty, stored_uncertainty, whole_root, with_series
 from femad.learn.result import Fit, as_stored
 from femad.learn.simulation.door import sensitivities, sharing_cores
 from femad.learn.simulation.grouping import simulations_of
@@ -80,6 +80,7 @@ def plan(
     stored = as_stored(fit) if isinstance(fit, Fit) else read_model(fit)
     if not stored.spreads:
         raise InputError("A plan needs the fit's uncertainty. Fit again, and leave that on.")
+    stored = _with_one_root(stored, is_printed=parameter is not None)
     experiments = _standard_tests(stored) if candidates is None else as_list(candidates)
     target = _whole_law(stored) if parameter is None else _parameter(stored, parameter)
     deviation_now = np.linalg.norm(target.root)
@@ -107,13 +108,22 @@ def bands_for(stored: Stored, predictions: Mapping[str, Prediction]) -> Uncertai
     for name, prediction in predictions.items():
         if not isinstance(prediction.experiment, Specimen) or prediction.failure is not None:
             continue
-        slopes = _slopes_of(stored, prediction)
+        slopes = _slopes_of(_with_one_root(stored, is_printed=False), prediction)
         for index, measurement in enumerate(prediction.experiment.measurements):
             centre = prediction.values[index]
             if centre.ndim == 1:
                 half_width = Z95 * np.linalg.norm(slopes[index], axis=1)
                 series.append((name, measurement, (centre - half_width, centre + half_width)))
     return with_series(bands, series)
+
+
+def _with_one_root(stored: Stored, is_printed: bool) -> Stored:
+    """Each `root` takes in all other doubts. For the law as it is printed, no term is missing."""
+    spreads = {}
+    for name, spread in stored.spreads.items():
+        terms = spread.missing_terms[:, :0] if is_printed else spread.missing_terms
+        spreads[name] = spread._replace(root=whole_root(spread._replace(missing_terms=terms)))
+    return stored._replace(spreads=spreads)
 
 
 def _slopes_of(stored: Stored, prediction: Prediction) -> list[np.ndarray]:

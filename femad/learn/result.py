@@ -36,12 +36,14 @@ class Method(NamedTuple):
         loss: What they minimised.
         discover: How the terms were chosen, if they were.
         held: By material, the parameters that were not trained.
+        is_corrected: Whether the laws were corrected for the meshes.
     """
 
     stages: Sequence[AbstractOptimiser]
     loss: Loss
     discover: Discovery | None
     held: dict[str, list[str]]
+    is_corrected: bool
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,7 +76,7 @@ class Fit:
     maps: dict[str, Map] = field(default_factory=dict)
     extras: dict[str, tuple[AbstractExtra, ...]] = field(default_factory=dict)
     _remarks: Sequence[Remark] = ()
-    _repeats: Repeats = field(default_factory=lambda: Repeats({}, {}, {}))
+    _repeats: Repeats = field(default_factory=Repeats.none)
     _by_noise: Loss = field(default_factory=Loss)
     _method: Method | None = None
 

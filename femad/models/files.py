@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import json
+import sys
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -25,6 +26,8 @@ from femad.models.parameters import flatten
 
 FORMAT, VERSION = "femad-model", 2
 UNITS = {"length": "mm", "force": "N", "stress": "MPa"}
+LARGEST = sys.float_info.max
+"""JSON has no infinity, so this number stands for the open end of an interval."""
 
 Kinds = dict[str, type[AbstractLaw]]
 
@@ -82,7 +85,8 @@ def write_model(path: str | PathLike[str], stored: "Stored") -> None:
             materials[name]["trained_range"] = dict(stored.ranges[name])
         if (spread := stored.spreads.get(name)) is not None:
             materials[name]["uncertainty"] = {
-                k: np.asarray(v).tolist() for k, v in spread._asdict().items()
+                key: np.clip(numbers, -LARGEST, LARGEST).tolist()
+                for key, numbers in spread._asdict().items()
             }
     origin = {"femad": __version__, **stored.origin}
     content = {"format": FORMAT, "version": VERSION, "units": UNITS, "origin": origin}
@@ -105,12 +109,24 @@ def load(
 
 
 class Spread(NamedTuple):
-    """What the bands of one law need. The rows are its trained numbers, in their order here."""
+    """What the bands of one law need. The rows are its trained numbers, in their order here.
 
-    root: np.ndarray  # the covariance is `root @ root.T`; all materials share the columns
-    intervals: np.ndarray  # a low and a high end in each row
-    rivals: np.ndarray  # a column for each other law that fits as well
-    scatter: np.ndarray  # of repeats, if any: the deviation, its freedom, and 1 if it is clear
+    Attributes:
+        root: The covariance is `root @ root.T`. All materials share the columns.
+        intervals: A low and a high end in each row. A file holds an infinite end as the largest
+            float.
+        rivals: A column for each other law that fits as well, the best first.
+        scatter: Of any repeats, the deviation, its degrees of freedom, and 1 if it is clear.
+        missing_terms: Further such columns, each for a pruned term that may be there.
+        correction: What infinitely fine meshes would add to the numbers.
+    """
+
+    root: np.ndarray
+    intervals: np.ndarray
+    rivals: np.ndarray
+    scatter: np.ndarray
+    missing_terms: np.ndarray
+    correction: np.ndarray
 
 
 class Stored(NamedTuple):
@@ -151,17 +167,22 @@ def read_model(path: str | PathLike[str], classes: Sequence[type[AbstractLaw]] =
 
 
 def _spread(entry: dict[str, Any], law: AbstractLaw, others: dict[str, Spread]) -> Spread:
-    spread, rows = Spread(**{k: np.array(v, float) for k, v in entry.items()}), len(flatten(law))
-    shapes = [each.shape[:1] * (each.ndim == 2) for each in spread[:3]]
-    widths = {each.root.shape[1:] for each in (spread, *others.values())}
+    rows = len(flatten(law))
+    # Before 0.4.0, the root included the missing terms and the mesh's whole error.
+    entry = {"missing_terms": np.zeros((rows, 0)), "correction": np.zeros(rows)} | entry
+    spread = Spread(**{key: np.array(numbers, float) for key, numbers in entry.items()})
+    matrices = spread.root, spread.intervals, spread.rivals, spread.missing_terms
+    widths = {(s.root.shape[1:], s.missing_terms.shape[1:]) for s in (spread, *others.values())}
     if (
-        shapes != 3 * [(rows,)]
+        any(matrix.ndim != 2 or len(matrix) != rows for matrix in matrices)
         or len(widths) > 1
         or spread.intervals.shape[1] != 2
         or spread.scatter.shape not in ((0,), (3,))
+        or spread.correction.shape != (rows,)
     ):
         raise ValueError("its uncertainty doesn't fit its parameters")
-    return spread
+    ends = spread.intervals
+    return spread._replace(intervals=np.where(abs(ends) < LARGEST, ends, np.copysign(np.inf, ends)))
 
 
 def _content(path: Path) -> dict[str, Any]:

@@ -80,11 +80,17 @@ class Repeats(NamedTuple):
         logs: By experiment, the logarithm of its stiffness over the geometric mean of its group.
         scatter: By material, how much those logarithms vary.
         factors: By experiment, the ratio itself, but only where the scatter is clear.
+        groups: The names of the experiments in each group that has such factors.
     """
 
     logs: dict[str, float]
     scatter: dict[str, Scatter]
     factors: dict[str, float]
+    groups: list[list[str]]
+
+    @classmethod
+    def none(cls) -> "Repeats":
+        return cls(logs={}, scatter={}, factors={}, groups=[])
 
 
 def repeats_in(
@@ -94,7 +100,7 @@ def repeats_in(
     factors: Mapping[str, float],
 ) -> Repeats:
     """Compare the repeats. `predictions` go by label, and include the `factors` found so far."""
-    repeats = Repeats(logs={}, scatter={}, factors={})
+    repeats = Repeats.none()
     for materials, groups in _groups(experiments, laws).items():
         logs, variances = _log_stiffnesses(groups, predictions, factors)
         if not logs:
@@ -106,6 +112,8 @@ def repeats_in(
         repeats.logs.update(logs)
         if scatter.is_clear:
             repeats.factors.update({name: float(np.exp(log)) for name, log in logs.items()})
+            names = [[member.name for member in group] for group in groups]
+            repeats.groups.extend(group for group in names if group[0] in logs)
         for name in materials:
             # Experiments on one material alone speak for it before those that mix several.
             if len(materials) == 1 or name not in repeats.scatter:

@@ -1,6 +1,6 @@
-"""The mesh's own error, from one more solve on cells of half the size."""
+"""The mesh's own error, from one more solve on cells of half the size, and its correction."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from femad.fem.newton import Newton
 from femad.fem.refinement import Refinement, cell_size_of, children_of, refined
 from femad.fem.step import State, at_rest
 from femad.learn.errors.model import MESH_ERROR
+from femad.learn.errors.series import Z95
 from femad.learn.experiments.base import Laws
 from femad.learn.experiments.specimen import Specimen, labels_of
 from femad.learn.problem.problem import Evaluation, Problem
@@ -24,6 +25,14 @@ from femad.models.laws.history import FOREVER
 
 # Its tolerance is far below any change worth telling, and its limit bounds a failing solve's time.
 _FINE_SOLVER = FiniteElements(Newton(rtol=1e-5), max_steps=40)
+
+
+_EXTRAPOLATION = 4 / 3
+"""An error of second order is this many times the change on cells of half the size (Richardson)."""
+
+REMAINDER = 0.5
+"""The share by which a mesh's correction may be wrong, at 95 %. At a sharp corner, the error is of
+first order, and so half as large again."""
 
 
 class MeshError(NamedTuple):
@@ -56,6 +65,40 @@ class _Comparison(NamedTuple):
     refinement: Refinement
     fine: Specimen
     guess: StepStates
+
+
+def corrections(problem: Problem, errors: Mapping[str, MeshError | None]) -> dict[str, np.ndarray]:
+    """By label, what infinitely fine meshes would add to the predictions."""
+    by_label = {}
+    for name, error in errors.items():
+        if error is not None:
+            for measurement, shift in zip(problem.measurements[name], error.shifts):
+                by_label[measurement.label] = _EXTRAPOLATION * shift.reshape(
+                    measurement.measured.shape
+                )
+    return by_label
+
+
+def with_corrections(problem: Problem, errors: Mapping[str, MeshError | None]) -> Problem:
+    """The problem whose residuals are those that infinitely fine meshes would leave."""
+    weightings = dict(problem.weightings)
+    for label, correction in corrections(problem, errors).items():
+        weighting = weightings[label]
+        weightings[label] = weighting._replace(measured=weighting.measured - correction)
+    return problem.with_weightings(weightings)
+
+
+def reaching_to(correction: np.ndarray, below: np.ndarray, above: np.ndarray) -> np.ndarray:
+    """How far an interval reaches below and above a value that still lacks a mesh's correction.
+
+    Only the end on the side of the corrected value moves, so the interval holds both values.
+    """
+    return np.stack([below - np.minimum(correction, 0.0), above + np.maximum(correction, 0.0)])
+
+
+def as_deviation(correction: np.ndarray) -> np.ndarray:
+    """The column of a covariance's root that reaches as far as a correction, to both sides."""
+    return correction[:, None] / Z95
 
 
 def mesh_errors(problem: Problem, at: Evaluation) -> dict[str, MeshError | None]:
@@ -180,7 +223,7 @@ def _stays_open(
     return bool(fine.min() > least_share * coarse.min())
 
 
-def advice(specimen: Specimen, error: MeshError | None) -> list[str]:
+def advice(specimen: Specimen, error: MeshError | None, is_corrected: bool) -> list[str]:
     if error is None:
         return [f'"{specimen.name}" was not solved on a finer mesh. The bands lack its mesh error.']
     label, change = max(error.changes.items(), key=lambda item: item[1])
@@ -189,7 +232,8 @@ def advice(specimen: Specimen, error: MeshError | None) -> list[str]:
     observation = label.rstrip(" 0123456789")
     # Corners and clamps make the error fall only as fast as the cells' size.
     cell_size = cell_size_of(specimen.mesh) * MESH_ERROR / (2 * change)
+    or_else = "" if is_corrected else ", or set correct_mesh = true in [training]"
     return [
         f'"{specimen.name}": cells of half the size change the {observation} by {change:.1%}. The '
-        f"bands include that. To narrow them, try cell_size = {cell_size:.2g}."
+        f"intervals allow for that. To narrow them, try cell_size = {cell_size:.2g}{or_else}."
     ]

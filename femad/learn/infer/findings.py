@@ -10,8 +10,10 @@ from jaxtyping import Float
 from femad.learn.errors.series import Z95
 from femad.learn.homogeneous.tables import StressTable
 from femad.learn.infer.sandwich import narrowed
+from femad.learn.infer.uncertainty import whole_root
 from femad.learn.infer.verdict import POOR, Remark
 from femad.models import coverage, parameters
+from femad.models.files import Spread
 from femad.models.homogeneous import Mode, Test
 from femad.models.law import AbstractLaw, Reach, shear_modulus_at_rest
 from femad.models.laws.history import Relaxing
@@ -80,9 +82,10 @@ class _Band(NamedTuple):
 
 
 def findings_for(
-    name: str, law: AbstractLaw, root: Root, limits: coverage.Range, reach: Reach
+    name: str, law: AbstractLaw, spread: Spread, limits: coverage.Range, reach: Reach
 ) -> tuple[list[str], list[Remark]]:
     """Sentences on how well a material is known, and the doubts that belong in the verdict."""
+    root = whole_root(spread)
     bands = _bands(law, root, limits)
     findings = _on_stresses(name, law, bands)
     remarks = _doubts(name, bands)
@@ -90,7 +93,7 @@ def findings_for(
     for depth, layer in enumerate(layers(law)):
         # Each wrapper puts "law." before the names of the parameters within it.
         of_layer = {key.removeprefix("law." * depth): half for key, half in half_widths.items()}
-        if isinstance(layer, Compressible) and not _is_bulk_determined(layer, of_layer["bulk"]):
+        if isinstance(layer, Compressible) and _is_bulk_open(layer, of_layer["bulk"]):
             text = (
                 f'The data doesn\'t determine the bulk modulus of "{name}". Measure the lateral '
                 "stretch or the thinning, or leave out compressible if the volume hardly changes."
@@ -163,8 +166,8 @@ def _doubts(name: str, bands: Mapping[Mode, _Band]) -> list[Remark]:
     return []
 
 
-def _is_bulk_determined(law: Compressible, half_width: float) -> bool:
-    return 0 < half_width < _WORDING.not_at_all * max(float(law.bulk), shear_modulus_at_rest(law))
+def _is_bulk_open(law: Compressible, half_width: float) -> bool:
+    return half_width >= _WORDING.not_at_all * max(float(law.bulk), shear_modulus_at_rest(law))
 
 
 def _on_times(name: str, law: Relaxing, half_widths: dict[str, float], reach: Reach) -> list[str]:

@@ -1,4 +1,4 @@
-"""The parameters' covariance `H^-1 B H^-1`.
+"""The terms of the parameters' covariance `H^-1 B H^-1`.
 
 `H` is the Gauss-Newton matrix, and `B` is how the loss's gradient would scatter if the
 experiments were repeated. All is in units in which each parameter has a prior deviation of one.
@@ -7,7 +7,7 @@ An error that moves all values of an experiment together adds a *pull* to the gr
 outer product of that pull to `B`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +22,53 @@ from femad.learn.experiments.lists import Experiment
 from femad.learn.experiments.observations import Measurement
 from femad.learn.problem.linearise import Block
 from femad.learn.problem.problem import Evaluation, Problem
-from femad.models.parameters import Vector
+from femad.models.parameters import Mask, Vector
+
+
+class Sandwich(NamedTuple):
+    """How the errors of the experiments act on the parameters.
+
+    Attributes:
+        matrix: `H`.
+        noise: The part of `B` that the residuals show, with that of any priors.
+        pulls: A column for each error that is shared by a whole specimen, of one deviation: the
+            scatter of repeats, the stated tolerances, and the boundaries of learned phases.
+        mesh_pull: What the finer meshes would add to the gradient.
+    """
+
+    matrix: Matrix
+    noise: Matrix
+    pulls: Float[np.ndarray, "k errors"]
+    mesh_pull: Vector
+
+    def of(self, free: Mask) -> "Sandwich":
+        """The terms of some parameters, while the others are held."""
+        return Sandwich(
+            matrix=self.matrix[np.ix_(free, free)],
+            noise=self.noise[np.ix_(free, free)],
+            pulls=self.pulls[free],
+            mesh_pull=self.mesh_pull[free],
+        )
+
+    def noise_root(self) -> Matrix:
+        """A root of `(I + H B^-1 H)^-1`, which is the sandwich held within the unit prior."""
+        whitening = _inverse_root(self.matrix)
+        variances, rotation = np.linalg.eigh(whitening.T @ self.noise @ whitening)
+        # This floor keeps half of the digits of the inverse of B, and allows for exact data.
+        least = 1e-8 * variances.max(initial=0.0) + 1e-20 * np.linalg.norm(self.matrix)
+        whitened = (rotation / np.sqrt(np.maximum(variances, least))).T @ whitening.T @ self.matrix
+        return narrowed(np.eye(len(self.matrix)), whitened)
+
+    def response(self, pulls: np.ndarray) -> np.ndarray:
+        """How far each pull would move the minimum. The prior holds what the data leaves open."""
+        axes, roots = principal_axes(self.matrix)
+        # Against residuals of this variance, the unit prior adds as much to each curvature.
+        variance = np.trace(self.noise) / (np.trace(self.matrix) + 1e-300)
+        return -(axes / (roots**2 + variance)) @ (axes.T @ pulls)
+
+    def root(self) -> Float[np.ndarray, "k columns"]:
+        """`root @ root.T` is the covariance that all errors but the meshes' cause."""
+        return np.hstack([self.noise_root(), self.response(self.pulls)])
 
 
 class _Share(NamedTuple):
@@ -39,30 +85,31 @@ class _Share(NamedTuple):
     is_assumed: bool
 
 
-def covariance_root(
+def sandwich_at(
     problem: Problem,
     best: Evaluation,
     blocks: Mapping[str, Block],
     to_blocks: np.ndarray,
     units: Vector,
     repeats: Repeats,
-) -> tuple[Matrix, list[str]]:
-    """Estimate the covariance of the parameters.
+) -> tuple[Sandwich, list[str]]:
+    """Estimate the errors, and linearise their effect on the parameters.
 
     Args:
-        problem: What was fitted.
+        problem: What was fitted, without any penalties.
         best: The fit.
-        blocks: The Gauss-Newton terms of the specimens' measurements, by label.
+        blocks: The Gauss-Newton terms of the specimens' measurements, by label. Their first shift
+            is that of the finer meshes.
         to_blocks: The matrix that takes a change of the parameters to the blocks' coordinates.
         units: The prior deviation of each parameter.
         repeats: How the specimens differ.
 
     Returns:
-        A `root` for which `root @ root.T` is the covariance, and a sentence for each measurement
-        whose error had to be assumed.
+        The terms, and a sentence for each measurement whose error had to be assumed.
     """
-    linearised = _Linearised(problem, best, blocks, to_blocks, units)
-    scatter = linearised.prior.copy()
+    linearised = _Linearised(problem, best, blocks, to_blocks, units, repeats)
+    noise = linearised.prior.copy()
+    pulls = []
     by_tolerances = np.zeros(len(units))
     findings = []
     for experiment in problem.experiments:
@@ -71,22 +118,29 @@ def covariance_root(
             if not measurement.weight or measurement.label not in linearised.matrices:
                 continue
             share = linearised.share(measurement, is_repeat=experiment.name in repeats.logs)
-            scatter += share.scatter
+            noise += share.scatter
             pull += share.pull
             if share.is_assumed:
                 findings.append(
                     f"{measurement.label} has too few values to show its error, so "
                     f"{ASSUMED_ERROR:.0%} is assumed. State its noise if you know it."
                 )
-        scatter += np.outer(pull, pull) * _specimen_deviation(problem, experiment, repeats) ** 2
+        pulls.append(pull * _specimen_deviation(problem, experiment, repeats))
         by_tolerances += pull * experiment.tolerance / Z95
     # One gauge measures all specimens, and all meshes are too stiff alike. So the pulls of such
     # errors add up before they are squared.
-    by_shifts = np.zeros((1, 1))
+    by_shifts = np.zeros((1, len(units)))
     for block in blocks.values():
         by_shifts = by_shifts + block.pulls.sum(axis=0) @ to_blocks
-    scatter += np.outer(by_tolerances, by_tolerances) + by_shifts.T @ by_shifts
-    return _posterior_root(linearised.matrix, scatter), findings
+    by_meshes, *by_phases = by_shifts
+    columns = np.transpose([*pulls, by_tolerances, *by_phases])
+    sandwich = Sandwich(
+        matrix=linearised.matrix,
+        noise=noise,
+        pulls=columns[:, columns.any(axis=0)],
+        mesh_pull=by_meshes,
+    )
+    return sandwich, findings
 
 
 def narrowed(root: np.ndarray, whitened: Float[np.ndarray, "data n"]) -> np.ndarray:
@@ -113,6 +167,7 @@ class _Linearised:
         blocks: Mapping[str, Block],
         to_blocks: np.ndarray,
         units: Vector,
+        repeats: Repeats,
     ):
         self._weightings = problem.weightings
         self._predictions = problem.predictions(best.values, best.states)
@@ -127,13 +182,12 @@ class _Linearised:
             for measurement in measurements:
                 if measurement.weight and measurement.label in blocks:
                     self._add_block(measurement)
+        for names in repeats.groups:
+            self._let_factors_follow([problem.measurements[name] for name in names])
         self.matrices |= {label: rows.T @ rows for label, rows in self.jacobians.items()}
 
-        # A penalty is no knowledge of the material, so it must not narrow the intervals.
-        self.prior = np.zeros((len(units), len(units)))
-        if not (problem.loss.l1 or problem.loss.l2):
-            jacobian = problem.prior.linearised(best.values, every_slope)[1:].T * units
-            self.prior = jacobian.T @ jacobian
+        jacobian = problem.prior.linearised(best.values, every_slope)[1:].T * units
+        self.prior = jacobian.T @ jacobian
         self.matrix = np.sum([self.prior, *self.matrices.values()], axis=0)
 
         self._is_fitted = (best.values != 0) & problem.space.trainable
@@ -156,6 +210,32 @@ class _Linearised:
             slopes = self._weightings[label].slope(self._predictions[label])
             self.jacobians[label] = slopes.reshape(-1, 1) * block.slopes @ self._to_blocks
 
+    def _by_stiffness(self, measurement: Measurement) -> np.ndarray:
+        """The slope of a series' residuals by the logarithm of its specimen's stiffness."""
+        predicted = self._predictions[measurement.label]
+        slopes = self._weightings[measurement.label].slope(predicted)
+        return np.ravel(slopes * (predicted - measurement.rest)) * measurement.degree
+
+    def _let_factors_follow(self, group: Sequence[Sequence[Measurement]]) -> None:
+        """A repeat's factor takes up whatever makes it seem stiffer than the rest of its group.
+
+        So a repeat's level says nothing of the law's shape, and the scatter of the levels moves
+        only the moduli.
+        """
+        members = []
+        apparent = []  # These are the slopes of each member's log stiffness by the parameters.
+        for measurements in group:
+            loads = [each for each in measurements if each.degree and each.label in self.jacobians]
+            signals = {load.label: self._by_stiffness(load) for load in loads}
+            size = sum(signal @ signal for signal in signals.values())
+            if size:
+                slopes = sum(signal @ self.jacobians[label] for label, signal in signals.items())
+                members.append(signals)
+                apparent.append(slopes / size)
+        for signals, slopes in zip(members, apparent):
+            for label, signal in signals.items():
+                self.jacobians[label] -= np.outer(signal, slopes - np.mean(apparent, axis=0))
+
     def _share_of_field(self, measurement: Measurement) -> _Share:
         label = measurement.label
         errors = Errors(measurement, self._predictions[label], self._weightings[label])
@@ -170,8 +250,7 @@ class _Linearised:
         jacobian = self.jacobians[measurement.label]
         weighting = self._weightings[measurement.label]
         predicted = self._predictions[measurement.label]
-        signal = weighting.slope(predicted) * (predicted - measurement.rest)
-        by_stiffness = np.ravel(signal) * measurement.degree
+        by_stiffness = self._by_stiffness(measurement)
         # A repeat has a factor of its own, which absorbs one more direction of its error.
         by_own_factor = by_stiffness if is_repeat else np.zeros(len(by_stiffness))
         fitted = np.c_[self._decided_by(jacobian), by_own_factor]
@@ -200,13 +279,3 @@ def _specimen_deviation(problem: Problem, experiment: Experiment, repeats: Repea
 def _inverse_root(matrix: Matrix) -> np.ndarray:
     axes, roots = principal_axes(matrix)
     return axes / roots
-
-
-def _posterior_root(matrix: Matrix, scatter: Matrix) -> Matrix:
-    """A root of `(I + H B^-1 H)^-1`, which is the sandwich held within the unit prior."""
-    whitening = _inverse_root(matrix)
-    variances, rotation = np.linalg.eigh(whitening.T @ scatter @ whitening)
-    # This floor keeps half of the digits of the inverse of B, and allows for exact data.
-    least = 1e-8 * variances.max(initial=0.0) + 1e-20 * np.linalg.norm(matrix, 2)
-    whitened = (rotation / np.sqrt(np.maximum(variances, least))).T @ whitening.T @ matrix
-    return narrowed(np.eye(len(matrix)), whitened)

@@ -110,7 +110,7 @@ class Search:
         return [choice for choice in front if len(choice.kept) <= terms][-1:]
 
     def rivals(self, chosen: Choice) -> list[Vector]:
-        """The parameters of other sets of terms that the data can't tell from the chosen one."""
+        """The parameters of other sets of terms that fit about as well, the best first."""
         close = [
             choice
             for choice in self.tried
@@ -118,9 +118,11 @@ class Search:
             and choice.score <= chosen.score + _RULES.rivalry
             and choice.error <= chosen.error * (1 + self.settings.tolerance)
         ]
-        # A set may have been trained several times. Its best values come last, and so they stay.
-        worst_first = sorted(close, key=_score_of)[::-1]
-        return list({choice.kept: choice.values for choice in worst_first}.values())
+        # A set may have been trained several times, and only its best values count.
+        by_terms: dict[Kept, Vector] = {}
+        for choice in sorted(close, key=_score_of):
+            by_terms.setdefault(choice.kept, choice.values)
+        return list(by_terms.values())
 
     # The moves of the search.
 

@@ -1,5 +1,6 @@
 """`Uncertainty`: the intervals of a fit's parameters, and the bands of its stresses."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from os import PathLike
@@ -13,10 +14,12 @@ from femad.learn.errors.series import Z95
 from femad.learn.experiments.curve import Curve
 from femad.learn.experiments.observations import Measurement
 from femad.learn.homogeneous.tables import StressTable
+from femad.learn.infer.discretisation import as_deviation, reaching_to
 from femad.models import parameters
 from femad.models.files import Spread, Stored, read_model
 from femad.models.homogeneous import Mode, Test, checked_stretches
 from femad.models.law import AbstractLaw, has_history
+from femad.models.traits import terms_of
 
 Band = tuple[np.ndarray, np.ndarray]
 
@@ -26,12 +29,18 @@ class Uncertainty:
     """All intervals and bands are 95 % ones, as `(low, high)`.
 
     Attributes:
-        parameters: By material and parameter name. An experiment's extras are under its name.
+        parameters: By material and parameter name. They are those of the law as it is printed,
+            with its pruned terms held at zero. An end that the data leaves open is infinite. An
+            experiment's extras are under its name.
         forces: By specimen name, the band of its predicted force at each step. Further forces
             are under names such as `"plate: force 2"`.
         findings: In words, what the data leaves open and which test would help most.
         mesh_errors: By training specimen and observation, the relative change on cells of half
-            the size. The bands allow for twice that.
+            the size.
+        parts: By material and parameter name, what its interval is made of. `"noise"` is the
+            half-width that the residuals cause. `"specimens"` is that from the scatter of repeats,
+            the tolerances and learned phases, and `"mesh"` is that from the mesh. `"correction"`
+            is what an infinitely fine mesh would add to the value. One end moves by it.
     """
 
     parameters: dict[str, dict[str, tuple[float, float]]]
@@ -42,6 +51,12 @@ class Uncertainty:
     mesh_errors: dict[str, dict[str, float]] = field(default_factory=dict)
     # These are the bands of all that has one value a load step, by label.
     _series: Mapping[str, Band] = field(default_factory=dict)
+    parts: dict[str, dict[str, dict[str, float]]] = field(default_factory=dict)
+
+    @property
+    def rivals(self) -> dict[str, list[AbstractLaw]]:
+        """By material, up to three laws with other terms that fit about as well, the best first."""
+        return {name: _rivals(self._laws[name], spread) for name, spread in self._spreads.items()}
 
     @classmethod
     def load(cls, path: str | PathLike[str], classes: Sequence[type] = ()) -> "Uncertainty":
@@ -87,19 +102,20 @@ class Uncertainty:
         given = np.asarray(checked_stretches(mode, stretches, axes))
         test = Test(mode, given.reshape((-1, 2) if mode == "biaxial" else -1), axes)
         table = StressTable(law, [test])
-        stress, half_width = _with_half_width(table, law, spread)
+        stress, reaches = _with_reaches(table, law, spread)
         if next_specimen:
             if not len(spread.scatter):
                 raise InputError(
                     f'No test of "{material}" was repeated, so its scatter is unknown.'
                 )
-            half_width = np.hypot(half_width, Scatter(*spread.scatter).reach * stress)
-        outer = stress + np.sign(stress) * half_width
+            reaches = np.hypot(reaches, Scatter(*spread.scatter).reach * stress)
+        inwards, outwards = np.where(stress >= 0, reaches, reaches[::-1])
+        outer = stress + np.sign(stress) * outwards
         if mode == "biaxial":
-            inner = stress - np.sign(stress) * half_width
+            inner = stress - np.sign(stress) * inwards
         else:
             # Towards zero the band is taken in the logarithm, where it can't change the sign.
-            inner = stress * np.exp(-half_width / (np.abs(stress) + 1e-300))
+            inner = stress * np.exp(-inwards / (np.abs(stress) + 1e-300))
         rivals = [table.stresses(values)[0] for values in spread.rivals.T]
         spanned = np.stack([inner, outer, *rivals]).reshape(-1, *given.shape)
         return np.fmin.reduce(spanned), np.fmax.reduce(spanned)
@@ -108,6 +124,11 @@ class Uncertainty:
 def spreads_of(bands: Uncertainty | None) -> dict[str, Spread]:
     """By trained material, the covariance and the rivals that a model file stores."""
     return {} if bands is None else dict(bands._spreads)
+
+
+def whole_root(spread: Spread) -> np.ndarray:
+    """A root of the covariance that allows for every doubt about a law, alike on both sides."""
+    return np.hstack([spread.root, spread.missing_terms, as_deviation(spread.correction)])
 
 
 def stored_uncertainty(stored: Stored) -> Uncertainty | None:
@@ -126,7 +147,7 @@ def intervals_of(laws: Mapping[str, AbstractLaw], spreads: Mapping[str, Spread])
     """By material and name, the interval of each parameter that was trained."""
     intervals = {}
     for material, spread in spreads.items():
-        rows = zip(parameters.layout(laws[material]).names, spread.intervals, spread.root)
+        rows = zip(parameters.layout(laws[material]).names, spread.intervals, whole_root(spread))
         intervals[material] = {name: tuple(ends.tolist()) for name, ends, row in rows if row.any()}
     return intervals
 
@@ -153,17 +174,40 @@ def curve_band(bands: Uncertainty, curve: Curve, material: str, predicted: np.nd
     law = bands._laws[material]
     if has_history(law):
         table = StressTable.of(law, [curve])
-        stress, half_width = _with_half_width(table, law, bands._spreads[material])
-        low = stress - half_width
-        high = stress + half_width
+        stress, (below, above) = _with_reaches(table, law, bands._spreads[material])
+        low = stress - below
+        high = stress + above
     else:
         low, high = bands.stress_band(curve.mode, curve.stretch, material, axes=curve.axes)
     return np.minimum(low, predicted), np.maximum(high, predicted)
 
 
-def _with_half_width(
+def _with_reaches(
     table: StressTable, law: AbstractLaw, spread: Spread
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The table's first stresses, and the half width of their band."""
+    """The table's first stresses, and how far their band reaches below and above them."""
     stress, jacobian = table(parameters.flatten(law))[0]
-    return stress, Z95 * np.linalg.norm(jacobian @ spread.root, axis=1).reshape(stress.shape)
+    variance = np.sum((jacobian @ spread.root) ** 2, axis=1)
+    # A missing term's weight can only be positive, so all of its variance falls on one side.
+    by_terms = jacobian @ spread.missing_terms
+    sides = np.stack([np.minimum(by_terms, 0.0), np.maximum(by_terms, 0.0)])
+    below, above = Z95 * np.sqrt(variance + 2 * np.sum(sides**2, axis=2))
+    reaches = reaching_to(jacobian @ spread.correction, below, above)
+    return stress, reaches.reshape(2, *stress.shape)
+
+
+def _rivals(law: AbstractLaw, spread: Spread, most: int = 3) -> list[AbstractLaw]:
+    """A rival that only adds a term to a better law says nothing new, and is left out."""
+    names = parameters.layout(law).names
+
+    def labels_in(values: parameters.Vector) -> Counter[str]:
+        return Counter(term.label for term in terms_of(law) if values[names.index(term.weight)])
+
+    listed = [labels_in(parameters.flatten(law))]
+    rivals = []
+    for values in spread.rivals.T:
+        labels = labels_in(values)
+        if not any(better <= labels for better in listed):
+            listed.append(labels)
+            rivals.append(parameters.unflatten(law, values))
+    return rivals[:most]

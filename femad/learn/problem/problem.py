@@ -285,6 +285,12 @@ class Problem:
         weightings = weightings_of(loss, self.experiments, predicted)
         return replaced(self.with_weightings(weightings), loss=loss)
 
+    def without_penalties(self) -> "Problem":
+        """The problem with its normal priors, but without `l1` and `l2`."""
+        if not (self.loss.l1 or self.loss.l2):
+            return self
+        return replaced(self, prior=PriorBlock(replaced(self.prior.prior, largest={}), self.space))
+
     def holding(self, extras: Mapping[str, Sequence[AbstractExtra]]) -> "Problem":
         """The problem with these further extras, which are not trained."""
         return replaced(self, space=self.space.holding(extras))

@@ -24,7 +24,7 @@ def methods(fit: Fit) -> str:
     method = method_of(fit)
     if method is None:
         return ""
-    stages, loss, discover, _ = method
+    stages, loss, discover, *_ = method
     predictions = fit.predictions.values()
     training = [prediction.experiment for prediction in predictions if prediction.experiment.trains]
     curves = [experiment for experiment in training if isinstance(experiment, Curve)]
@@ -86,13 +86,18 @@ def methods(fit: Fit) -> str:
         )
         among = f", among those that {discover.solver} has built in" * bool(discover.solver)
         said.append(f"Of the library, {_counted(chosen[0], 'term')} stayed, {rule}{among}.")
+    if method.is_corrected and specimens:
+        said.append(
+            "The laws were corrected for the mesh, by extrapolation from cells of half the size."
+        )
     if (bands := fit.uncertainty) is not None:
         more = ["the change on a mesh of half the cell size"] * bool(bands.mesh_errors)
         more += ["the scatter between repeats"] * bool(fit.scatter)
         more += ["the stated tolerances"] * any(experiment.tolerance for experiment in training)
         said.append(
-            "The 95 % intervals come from the linearised fit, with the variance and the "
-            f"correlation of its residuals{''.join(f', and {clause}' for clause in more)}."
+            "The 95 % intervals are those of the law as printed. They come from the profile of the "
+            "loss, with the variance and the correlation of its residuals"
+            f"{''.join(f', and {clause}' for clause in more)}."
         )
     return " ".join(said)
 
