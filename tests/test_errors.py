@@ -128,3 +128,44 @@ def test_the_error_of_a_sensitivity_costs_no_degree_of_freedom():
     fitted = np.c_[force, force + 1e-6 * np.array([1.0, -1.0, 1.0])]
     series = series_of(np.arange(3), np.array([0.01, -0.02, 0.01]), force, ones, fitted)
     assert series.freedom == 2
+
+
+class Unnamed(femad.AbstractInvariantLaw):
+    """A user's law that doesn't say which of its parameters are moduli."""
+
+    a: jax.Array
+    b: jax.Array
+
+    def invariant_energy(self, first, second):
+        return self.a * (first - 3) + self.b * (first - 3) ** 2
+
+
+OWN_LAWS = {
+    "a known bulk modulus": femad.NeoHookean(0.4, bulk_modulus=1.0),
+    "no moduli": Unnamed(np.array(0.2), np.array(0.01)),
+    "no moduli, in a Prony series": femad.Relaxing(
+        Unnamed(np.array(0.2), np.array(0.01), bulk_modulus=2.0), [0.5], [3.0]
+    ),
+}
+
+
+@pytest.mark.parametrize("case", OWN_LAWS)
+def test_a_repeats_own_model_predicts_what_the_fit_did(case, tmp_path):
+    law = OWN_LAWS[case]
+    time = np.arange(1.0, 41)
+    blank = femad.Curve("blank", "uniaxial", STRETCH, None, time=time)
+    stress = femad.predict(law, blank)["blank"].values[0]
+    data = [
+        femad.Curve(f"strip {factor}", "uniaxial", STRETCH, factor * stress, time=time)
+        for factor in (0.7, 1.0, 1.4)
+    ]
+    result = femad.fit(law, data, uncertainty=False)
+    assert result.scatter
+    femad.save(tmp_path / "own.json", result.own_model("strip 1.4"))
+    for own in (
+        result.own_model("strip 1.4"),
+        femad.load(tmp_path / "own.json", classes=[Unnamed]),
+    ):
+        (predicted,) = femad.predict(own, blank)["blank"].values
+        np.testing.assert_allclose(predicted, result.predictions["strip 1.4"].values[0], rtol=1e-7)
+    femad.report(result, tmp_path / "report.html")

@@ -3,12 +3,15 @@
 The data is Gent's law in closed form, with seeded noise.
 """
 
+import base64
 import csv
+import io
 import json
 
 import numpy as np
 import pytest
 from helpers import FIXTURES, built_in_laws, new_laws
+from PIL import Image
 
 import femad
 from femad.models.textbook import textbook
@@ -247,3 +250,28 @@ def test_the_plan_command_prefers_the_larger_strain(cli, out, tmp_path):
     cli("plan", out, "--design", tmp_path / "design.toml", "--parameter", "jm", "--out", tmp_path)
     assert [row["test"] for row in rows_of(tmp_path / "plan.csv")] == ["further", "near"]
     assert len(femad.plan(out / "model.json")) == 5
+
+
+def test_the_report_states_a_laws_history_and_what_g_refers_to(tmp_path):
+    law = femad.Relaxing(femad.Mullins(femad.NeoHookean(0.5), 2.0, 0.15, 0.1), [0.6], [3.0])
+    time = np.arange(1.0, 31)
+    stretch = np.interp(time, [0, 10, 20, 30], [1, 2, 2, 1])
+    blank = femad.Curve("a", "uniaxial", stretch, None, time=time)
+    stress = femad.predict(law, blank)["a"].values[0]
+    fit = femad.fit(law, femad.Curve("a", "uniaxial", stretch, stress, time=time))
+    femad.report(fit, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    for words in (r"\mathrm{erf}", r"\sum_i g_i", "Relaxed shear modulus 0.5", "g1 = 0.375"):
+        assert words in page
+
+
+def test_a_minus_sign_is_as_dark_as_a_plus():
+    """Each sign's darkest pixel counts, after the picture has shrunk as it does on a screen."""
+
+    def darkest(sign):
+        _, (_, picture) = typeset(["x", rf"\quad {sign}"])
+        data = base64.b64decode(str(picture).partition(",")[2])
+        image = Image.open(io.BytesIO(data)).convert("L").reduce(2)
+        return np.asarray(image)[:, -image.width // 3 :].min()
+
+    assert darkest("-") < max(darkest("+"), 130)

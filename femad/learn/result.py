@@ -24,7 +24,7 @@ from femad.learn.simulation.predict import Prediction
 from femad.models.coverage import Range
 from femad.models.files import Stored, write_model
 from femad.models.law import AbstractLaw, Model
-from femad.models.parameters import stiffer
+from femad.models.scaling import scaled
 from femad.models.traits import is_isotropic
 
 
@@ -120,7 +120,7 @@ class Fit:
             )
         extras = self.extras.get(experiment, ())
         factor = math.prod(float(extra.value) for extra in extras if extra.name == "factor")
-        laws = {name: stiffer(law, factor) for name, law in self.laws.items()}
+        laws = {name: scaled(law, factor) for name, law in self.laws.items()}
         return like_model(self.model, laws)
 
     def log_density(self, model: Model | Parameters) -> Float[Array, ""]:

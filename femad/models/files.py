@@ -22,6 +22,7 @@ from femad.models.law import AbstractLaw, Model, as_laws
 from femad.models.laws import classical, fibres, history, library, stretches
 from femad.models.laws.grey_box import GreyBoxCANN
 from femad.models.laws.white_box import WhiteBoxCANN
+from femad.models.laws.wrapper import Scaled
 from femad.models.parameters import flatten
 
 FORMAT, VERSION = "femad-model", 2
@@ -138,7 +139,7 @@ class Stored(NamedTuple):
 
 def read_model(path: str | PathLike[str], classes: Sequence[type[AbstractLaw]] = ()) -> Stored:
     require_float64()
-    known = BUILT_IN | {given.__name__: given for given in classes}
+    known = BUILT_IN | {given.__name__: given for given in (Scaled, *classes)}
     laws, ranges, spreads, content = {}, {}, {}, _content(Path(path))
     for name, entry in content["materials"].items():
         try:

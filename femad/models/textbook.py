@@ -30,6 +30,7 @@ class Textbook(NamedTuple):
     terms: list[str]  # in LaTeX; none if a part of the law has no formula here
     parameters: list[Parameter]
     remarks: list[str]
+    history: list[str]  # the equations of any softening and relaxation, in LaTeX
 
 
 class _Row(NamedTuple):
@@ -45,6 +46,18 @@ _EXPONENTIAL = r"#0 \left[\exp\left(#1 X\right) - 1\right]"
 _POWERS = r"\bar\lambda_1^{#1} + \bar\lambda_2^{#1} + \bar\lambda_3^{#1} - 3"
 _OGDEN = rf"\frac{{2 #0}}{{#1^2}} \left({_POWERS}\right)"
 _HENCKY = r"#0 \sum_i \ln^2 \bar\lambda_i"
+_PRONY = (
+    r"\mathbf{S}(t) = \mathbf{S}_e(t) + \sum_i g_i \int_0^t"
+    r" \exp\left(-\frac{t - s}{\tau_i}\right) \mathrm{d}\mathbf{S}_e(s)"
+)
+_MULLINS = (
+    r"\eta = 1 - \frac{1}{r} \, \mathrm{erf}"
+    r"\left(\frac{\psi_\mathrm{max} - \psi}{m + \beta \psi_\mathrm{max}}\right)"
+)
+_ON_MULLINS = (
+    "The energy is that of the first loading. Below its largest value so far, the stress is "
+    "multiplied by the Mullins factor eta, after Ogden and Roxburgh."
+)
 _SYMBOLS = {
     "jm": "J_m",
     "locking": r"\lambda_L",
@@ -84,7 +97,7 @@ _NAMED: dict[type, tuple[str, list[str]]] = {
 }
 _CONVERSIONS: dict[str, Callable] = {
     "r": lambda excess: 1 + excess,
-    "nu": lambda beta: beta / (1 + 2 * beta),
+    "nu": lambda beta: 0.5 - 0.5 / (1 + 2 * beta),
     "angle": np.degrees,
 }
 _UNITS = {"angle": "deg", "tau": "s"}
@@ -114,7 +127,29 @@ def textbook(law: AbstractLaw) -> Textbook:
         terms.append(r"\frac{K}{2} (J - 1)^2")
         listed.append(Parameter("bulk_modulus", "K", float(bulk), "MPa", None, float))
     remarks = [r"Angle brackets keep only what is positive."] * ("\\langle" in "".join(terms))
-    return Textbook(terms * has_formula, listed, remarks)
+    equations = []
+    for layer in reversed(layers(law)):
+        if isinstance(layer, history.Mullins):
+            equations.append(_MULLINS)
+            remarks.append(_ON_MULLINS)
+        if isinstance(layer, history.Relaxing) and np.asarray(layer.weights).any():
+            equations.append(_PRONY)
+            remarks += _on_prony_series(layer)
+    return Textbook(terms * has_formula, listed, remarks, equations)
+
+
+def _on_prony_series(law: history.Relaxing) -> list[str]:
+    """Solvers differ in what `g` multiplies, so a reader must not copy it unawares."""
+    weights = np.abs(np.asarray(law.weights))[np.argsort(np.asarray(law.times))]
+    weights = weights[weights > 0]
+    factor = 1 + weights.sum()
+    shares = ", ".join(f"g{count} = {g / factor:.4g}" for count, g in enumerate(weights, 1))
+    return [
+        "The energy, its moduli and the shear modulus are those of the relaxed law, whose second "
+        "Piola-Kirchhoff stress is Se. Each g is a multiple of the relaxed stiffness, as in FEBio.",
+        "Abaqus and ANSYS count g as a share of the instantaneous stiffness, which is "
+        f"{factor:.4g} times the relaxed one. They need {shares}, which femad export writes.",
+    ]
 
 
 def _parameter(name: str, index: Any, source: str, *stored: Any) -> Parameter:
@@ -255,6 +290,7 @@ def markdown(law: AbstractLaw) -> str | None:
     )
     head = (
         rf"$$\psi = {' + '.join(written.terms)}$$",
+        *(f"$${equation}$$" for equation in written.history),
         "",
         "| | Name | Value | Unit |",
         "|---|---|---|---|",
@@ -263,6 +299,8 @@ def markdown(law: AbstractLaw) -> str | None:
 
 
 def latex_number(value: float, digits: int = 6) -> str:
+    if np.isinf(value):
+        return r"\infty" if value > 0 else r"-\infty"
     mantissa, _, exponent = f"{value:.{digits}g}".partition("e")
     return rf"{mantissa} \times 10^{{{int(exponent)}}}" if exponent else mantissa
 

@@ -10,10 +10,10 @@ from femad.learn.experiments.curve import Curve
 from femad.learn.infer import stability
 from femad.learn.simulation.predict import relative_error
 from femad.models.coverage import TESTS, describe, largest_stretch
-from femad.models.files import UNITS, kind_of
+from femad.models.files import LARGEST, UNITS, kind_of
 from femad.models.law import bulk_modulus_of, shear_modulus_at_rest
 from femad.models.laws.wrapper import layers
-from femad.models.parameters import stiffer
+from femad.models.scaling import scaled
 from femad.output.results import Results
 
 FORMAT, VERSION = "femad-metrics", 1
@@ -68,15 +68,14 @@ def metrics(results: Results) -> dict[str, Any]:
         for extra in (e for e in (fit.extras.get(name, ()) if fit else ()) if not e.is_map):
             entry[extra.name] = np.asarray(extra.value)
         if bands and name in bands.parameters and name not in results.laws:
-            entry["intervals"] = bands.parameters[name]
+            entry["intervals"] = _finite(bands.parameters[name])
         if fit and "factor" in entry:
-            scaled = {key: stiffer(law, float(entry["factor"])) for key, law in fit.laws.items()}
+            own = {
+                key: scaled(fit.laws[key], float(entry["factor"])) for key in prediction.invariants
+            }
             entry["own_laws"] = {
-                key: {
-                    "formula": formula(scaled[key]),
-                    "shear_modulus": shear_modulus_at_rest(scaled[key]),
-                }
-                for key in prediction.invariants
+                key: {"formula": formula(law), "shear_modulus": shear_modulus_at_rest(law)}
+                for key, law in own.items()
             }
         if learned := results.maps.get(name):
             entry["map"] = {
@@ -103,7 +102,9 @@ def metrics(results: Results) -> dict[str, Any]:
         entry["trained_range"] = limits = results.trained_range.get(name)
         if bands and limits and name in bands.parameters:
             stretches = np.linspace(1, largest_stretch(limits), 11)
-            entry["intervals"] = bands.parameters[name]
+            entry["intervals"] = _finite(bands.parameters[name])
+            entry["interval_parts"] = bands.parts.get(name, {})
+            entry["rivals"] = [formula(rival) for rival in bands.rivals[name]]
             kinds = ["stress_bands", "next_specimen_bands"][: 1 + bool(entry["scatter"])]
             for (is_next, kind), mode in itertools.product(enumerate(kinds), TESTS):
                 low, high = bands.stress_band(mode, stretches, name, next_specimen=bool(is_next))
@@ -185,6 +186,11 @@ def _of_maps(results: Results) -> Iterator[str]:
                 f'"{name}": on points that the map never saw, its error is {errors} for a uniform '
                 "specimen."
             )
+
+
+def _finite(intervals: dict[str, tuple[float, float]]) -> dict[str, np.ndarray]:
+    """An open end becomes the largest float, so that a program can still compare with it."""
+    return {name: np.clip(ends, -LARGEST, LARGEST) for name, ends in intervals.items()}
 
 
 def _plain(value: Any) -> Any:

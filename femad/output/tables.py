@@ -9,6 +9,7 @@ import numpy as np
 from femad._files import inert, one_line, safe_names, write_csv, write_text
 from femad.learn.experiments.curve import Curve
 from femad.learn.result import Fit
+from femad.models.parameters import flatten, layout
 from femad.models.textbook import Parameter, latex_number, textbook
 from femad.output.records import records
 from femad.output.results import Results
@@ -18,6 +19,11 @@ _SPECIAL_IN_LATEX = {
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
     **{"[": "{[}", "<": r"\textless{}", ">": r"\textgreater{}", "*": "{*}"},
 }
+
+CAPTION = (
+    "Each interval is that of the law as it is printed, with any pruned terms held at zero. It "
+    "leaves out the doubt about the choice of terms, which the bands of the stress include."
+)
 
 
 class Row(NamedTuple):
@@ -29,7 +35,8 @@ class Row(NamedTuple):
         value: In its `unit`.
         unit: `"MPa"`, `"s"`, `"deg"`, or empty.
         low: The lower end of its 95 % interval, or None if that wasn't estimated.
-        high: The upper end. Both ends of a fixed parameter are its value.
+        high: The upper end, which is infinite if the data leaves it open. Both ends of a fixed
+            parameter are its value.
         fixed: Whether it was given, and not trained.
     """
 
@@ -71,6 +78,25 @@ def rows_of(results: Results) -> Iterator[tuple[Row, Parameter]]:
             )
 
 
+def interval_parts(results: Results, row: Row, parameter: Parameter) -> dict[str, float]:
+    """`Uncertainty.parts` of one row, in the row's unit."""
+    if results.bands is None or parameter.source is None:
+        return {}
+    parts = results.bands.parts.get(row.material, {}).get(parameter.source, {})
+    law = results.laws[row.material]
+    stored = flatten(law)[layout(law).names.index(parameter.source)]
+    origin = parameter.convert(stored)
+    return {cause: parameter.convert(stored + size) - origin for cause, size in parts.items()}
+
+
+def digits_for(row: Row, least: int = 4, most: int = 8) -> int:
+    """How many significant digits show a value together with two digits of its interval."""
+    if row.low is None or row.high is None or not 0 < row.high - row.low < abs(row.value):
+        return least
+    decades = np.floor(np.log10(abs(row.value))) - np.floor(np.log10(row.high - row.low))
+    return int(np.clip(decades + 2, least, most))
+
+
 def write_parameters(folder: Path, results: Results) -> None:
     listed = list(rows_of(results))
     rows = [
@@ -88,17 +114,21 @@ def write_parameters(folder: Path, results: Results) -> None:
         material = "".join(
             _SPECIAL_IN_LATEX.get(letter, letter) for letter in one_line(row.material)
         )
-        ends = [f"${latex_number(end, 3)}$" for end in (row.low, row.high) if end is not None]
+        digits = digits_for(row)
+        ends = [f"${latex_number(end, digits)}$" for end in (row.low, row.high) if end is not None]
         interval = "fixed" if row.fixed else " to ".join(ends)
         cells = (
             material,
             f"${parameter.symbol}$",
-            f"${latex_number(row.value, 4)}$",
+            f"${latex_number(row.value, digits)}$",
             row.unit,
             interval,
         )
         lines.append(" & ".join(cells) + r" \\")
-    write_text(folder / "parameters.tex", "\n".join([*lines, r"\hline", r"\end{tabular}", ""]))
+    lines.append(r"\hline")
+    if results.bands:
+        lines.append(rf"\multicolumn{{5}}{{p{{0.8\linewidth}}}}{{\footnotesize {CAPTION}}}")
+    write_text(folder / "parameters.tex", "\n".join([*lines, r"\end{tabular}", ""]))
 
 
 def write_curves(folder: Path, results: Results) -> None:

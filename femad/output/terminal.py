@@ -80,6 +80,8 @@ def show_results(content: dict[str, Any]) -> None:
         say(f"{name}: {material['formula']}", "bold")
         if material["scatter"]:
             say(f"  It is the typical law. Specimens differ from it by {material['scatter']:.1%}.")
+        for rival in material.get("rivals", ()):
+            say(f"  This fits about as well: {rival}")
         say(f"  Trained range: {describe(material['trained_range'])}.")
         say(f"  {material['stability']}")
     for name, entry in content["specimens"].items():

@@ -98,6 +98,35 @@ class Relaxed(AbstractWrapper):
         return np.zeros(0)
 
 
+class Scaled(AbstractWrapper):
+    """Any law, with its whole energy multiplied by a `factor` that is not trained."""
+
+    factor: Scalar
+    constants = ("factor",)
+
+    def __init__(self, law: AbstractLaw, factor: float):
+        self._wrap(law)
+        self.factor = as_float64(factor, "factor")
+
+    @property
+    def shear_modulus(self) -> Scalar:
+        return self.factor * self.law.shear_modulus
+
+    @property
+    def _modulus(self) -> Scalar:
+        return self.factor * self.law._modulus
+
+    @property
+    def _bulk(self) -> Scalar | None:
+        return None if self.law._bulk is None else self.factor * self.law._bulk
+
+    def _parts(self, past: Past | None, aligned: bool = False) -> list[Part]:
+        return [
+            part._replace(energy=lambda x, data, part=part: self.factor * part.energy(x, data))
+            for part in self.law._parts(past, aligned)
+        ]
+
+
 def relaxed(law: AbstractLaw) -> AbstractLaw:
     return Relaxed(law) if has_history(law) else law
 

@@ -16,6 +16,7 @@ def latex(material: Exported) -> Files:
     """With the textbook's symbols and then their values. Other laws have their numbers in place."""
     if (written := textbook(material.law)).terms:
         rows = ["  \\psi &= " + " \\\\\n    &\\quad + ".join(written.terms)]
+        rows += ["  " + equation.replace(" = ", " &= ", 1) for equation in written.history]
         rows += [
             f"  {each.symbol} &= {latex_number(each.value)}{latex_unit(each.unit)}"
             for each in written.parameters

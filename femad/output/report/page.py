@@ -15,17 +15,24 @@ from femad.learn.result import Fit
 from femad.learn.simulation.predict import Prediction
 from femad.models.coverage import describe
 from femad.models.textbook import textbook
+from femad.models.traits import needs_time
 from femad.output.metrics import error_table, metrics
 from femad.output.report import charts, laws, specimens
 from femad.output.report.canvas import readable
 from femad.output.report.drawing import Picture
-from femad.output.report.html import filled, typeset
+from femad.output.report.html import filled, typeset, typeset_whole
 from femad.output.report.maps import Maps
 from femad.output.report.methods import methods
 from femad.output.results import Results
-from femad.output.tables import rows_of
+from femad.output.tables import CAPTION, digits_for, interval_parts, rows_of
 
 _MAPS_EACH, _MOST_MAPS = 4, 24  # each takes 0.2 s; ParaView shows every step
+_CAUSES = {
+    "noise": "From noise",
+    "specimens": "From specimens",
+    "mesh": "From the mesh",
+    "correction": "Mesh correction",
+}
 
 
 def figures(
@@ -79,16 +86,19 @@ def pictures_of(results: Results) -> dict[str, Any]:
         for key, section in _sections(results).items()
     }
     formulas = {name: typeset(textbook(law).terms) for name, law in results.laws.items()}
-    return {"maps": maps, "sections": sections, "formulas": formulas}
+    histories = {name: typeset_whole(textbook(law).history) for name, law in results.laws.items()}
+    return {"maps": maps, "sections": sections, "formulas": formulas, "histories": histories}
 
 
 def render(results: Results, pictures: dict[str, Any], content: dict[str, Any]) -> str:
-    study, rows = results.study, list(rows_of(results))
+    study = results.study
     return filled(
         "page.html.jinja",
-        parameters={
-            name: [row for row, _ in rows if row.material == name] for name in results.laws
-        },
+        parameters={name: _parameters(results, name) for name in results.laws},
+        caption=CAPTION,
+        digits_for=digits_for,
+        relaxing=[name for name, law in results.laws.items() if needs_time(law)],
+        remarks={name: textbook(law).remarks for name, law in results.laws.items()},
         methods=methods(results.fit) if results.fit else "",
         readable=readable,
         title=study.path.name if study else "fit",
@@ -99,6 +109,19 @@ def render(results: Results, pictures: dict[str, Any], content: dict[str, Any]) 
         notes=study.notes if study else {},
         **pictures,
     )
+
+
+def _parameters(results: Results, material: str) -> dict[str, Any]:
+    """A material's table: its rows, each with the parts of its interval, and the parts to show."""
+    rows = [
+        (row, interval_parts(results, row, parameter))
+        for row, parameter in rows_of(results)
+        if row.material == material
+    ]
+    causes = [cause for cause in _CAUSES if any(parts.get(cause) for _, parts in rows)]
+    # Where the noise is the only cause, the interval says it all.
+    shown = {cause: _CAUSES[cause] for cause in causes} if len(causes) > 1 else {}
+    return {"rows": rows, "causes": shown}
 
 
 def _sections(results: Results) -> dict[str, charts.Figures]:
