@@ -133,6 +133,8 @@ def test_a_missed_start_is_not_good_and_relative_weights_mend_it():
         for relative in (False, True)
     ]
     assert results[0].verdict.grade != "good" and "relative = true" in str(results[0].verdict)
+    # Here the weights cost more than they gain, so the verdict states their price.
+    assert f"rises to {results[1].predictions['c'].errors['stress']:.0%}" in str(results[0].verdict)
     assert results[1].model.mu < 0.7 * results[0].model.mu
 
 

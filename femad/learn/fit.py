@@ -6,6 +6,7 @@ errors. Its result judges itself, in `Fit.verdict`.
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
@@ -15,7 +16,7 @@ from femad._errors import InputError, SolveError
 from femad._threads import ThreadPool
 from femad.learn.checks import check_trainable
 from femad.learn.errors.repeats import Repeats
-from femad.learn.experiments.base import materials_of
+from femad.learn.experiments.base import Laws, materials_of
 from femad.learn.experiments.lists import (
     Experiment,
     checked,
@@ -24,6 +25,7 @@ from femad.learn.experiments.lists import (
     with_maps_restored,
 )
 from femad.learn.experiments.parameters import Parameters, like_model
+from femad.learn.infer.ambiguity import ambiguities
 from femad.learn.infer.bounds import limit_runaways, on_bounds
 from femad.learn.infer.calibration import calibrate, repeats_of
 from femad.learn.infer.covariance import estimate_uncertainty
@@ -145,6 +147,7 @@ def fit(
         parameters = _on_device(trained.problem.space.parameters(trained.best.values))
         predicted = _predict(trained, parameters, posed.experiments)
         ranges = {k: v for k, v in trained_ranges(predicted).items() if k in problem.space.trained}
+        remarks += ambiguities(problem.space, parameters.laws, predicted)
         scatter = repeats_of(trained) if repeats else Repeats.none()
         bands = None
         if uncertainty and pending_mesh_errors is not None:
@@ -163,6 +166,10 @@ def fit(
 
     laws = {name: unfolded(parameters.laws[name]) for name in problem.space.templates}
     extras = with_maps_restored(parameters, posed.parameters).extras
+    refit = None
+    if not problem.simulations:
+        options = {"loss": loss, "frozen": frozen, "fixed": fixed, "bounds": bounds}
+        refit = partial(_quick_fit, extras=extras, repeats=repeats, **options)
     return Fit(
         model=like_model(posed.parameters.model, laws),
         laws=laws,
@@ -184,7 +191,24 @@ def fit(
             held=_held(problem.space),
             is_corrected=is_corrected,
         ),
+        _refit=refit,
     )
+
+
+def _quick_fit(
+    laws: Laws, curves: Sequence[Experiment], extras: Mapping[str, Any], **options: Any
+) -> dict[str, Prediction]:
+    """A trial of some advice. Its terms are not chosen, and its errors are not estimated."""
+    names = {curve.name for curve in curves}
+    extras = {name: group for name, group in extras.items() if name in names}
+    return fit(
+        Parameters(laws, extras),
+        curves,
+        optimiser=LevenbergMarquardt(max_iterations=4),
+        discover=None,
+        uncertainty=False,
+        **options,
+    ).predictions
 
 
 class _Posed(NamedTuple):

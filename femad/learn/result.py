@@ -16,8 +16,9 @@ from femad.learn.experiments.lists import specimens_in
 from femad.learn.experiments.parameters import AbstractExtra, Parameters, like_model
 from femad.learn.infer.discovery import Candidate, Discovery
 from femad.learn.infer.maps import Map
+from femad.learn.infer.trials import Refit
 from femad.learn.infer.uncertainty import Uncertainty, spreads_of
-from femad.learn.infer.verdict import Remark, Verdict, judge
+from femad.learn.infer.verdict import Grade, Remark, Verdict, judge
 from femad.learn.optimise.optimiser import AbstractOptimiser
 from femad.learn.pure.loss import Loss, Losses
 from femad.learn.simulation.predict import Prediction
@@ -79,6 +80,7 @@ class Fit:
     _repeats: Repeats = field(default_factory=Repeats.none)
     _by_noise: Loss = field(default_factory=Loss)
     _method: Method | None = None
+    _refit: Refit | None = None
 
     def __repr__(self) -> str:
         laws = some(f"{name}: {type(law).__name__}" for name, law in self.laws.items())
@@ -91,6 +93,9 @@ class Fit:
     @cached_property
     def verdict(self) -> Verdict:
         """Whether the laws are good, doubtful or poor, and why."""
+        return self._judged(self._refit)
+
+    def _judged(self, refit: Refit | None) -> Verdict:
         return judge(
             self.laws,
             self.predictions,
@@ -98,6 +103,7 @@ class Fit:
             self.converged,
             self._remarks,
             self._repeats.scatter,
+            refit,
         )
 
     @property
@@ -113,7 +119,7 @@ class Fit:
         }
 
     def own_model(self, experiment: str) -> Model:
-        """The model of one experiment. For a repeat, that is the typical one times its factor."""
+        """The model of one experiment. For a repeat, it has its factor times the typical stress."""
         if experiment not in self.predictions:
             raise InputError(
                 f'There is no experiment "{experiment}". {suggest(experiment, self.predictions)}'
@@ -156,6 +162,11 @@ class Fit:
     @property
     def loss(self) -> float:
         return sum(self.history[-1].values())
+
+
+def grade_of(fit: Fit) -> Grade:
+    """The verdict's grade alone, which needs no trial of any advice."""
+    return fit._judged(None).grade
 
 
 def method_of(fit: Fit) -> Method | None:

@@ -9,6 +9,7 @@ import numpy as np
 from femad._files import inert, safe_names, write_csv, write_text
 from femad.lab.comparison import Rival
 from femad.lab.study import Study
+from femad.learn.result import grade_of
 from femad.output.records import records
 from femad.output.report.canvas import MEASURED, PALETTE, legend, literal, panel, save_figures
 from femad.output.report.charts import Figures
@@ -91,7 +92,7 @@ def in_words(rival: Rival) -> list[str]:
 def _verdict(rival: Rival) -> str:
     if rival.fit is None:
         return f"failed: {rival.failure}"
-    return rival.fit.verdict.grade + ", not converged" * (not rival.fit.converged)
+    return grade_of(rival.fit) + ", not converged" * (not rival.fit.converged)
 
 
 def _overlays(by_law: dict[str, Results]) -> Figures:

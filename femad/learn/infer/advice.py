@@ -1,16 +1,21 @@
-"""What to try next. An option is advised only where the data shows what it would mend."""
+"""What to try next.
+
+An option is advised only where the data shows what it would mend. Where that is cheap, it is also
+tried first.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from femad.learn.errors.model import Errors, roughness
+from femad.learn.errors.model import Errors
 from femad.learn.errors.repeats import best_factor
 from femad.learn.experiments.base import Laws
 from femad.learn.experiments.curve import Curve
 from femad.learn.experiments.lists import curves_in
 from femad.learn.experiments.observations import Measurement
+from femad.learn.infer.trials import Trials
 from femad.learn.simulation.predict import Prediction
 from femad.models.traits import is_compressible, is_isotropic, needs_time, terms_of
 
@@ -25,10 +30,8 @@ class _Signs:
         contraction: A solid that contracts by less than this share of the prediction changes
             its volume.
         unevenness: A pattern above this share of the displacements shows an uneven stiffness.
-        start_factor: The start of a curve is missed if its stress is wrong by this factor.
         early_excess: A force that lies this share above the prediction early on shows relaxation.
         idle_load: An indenter that bears less than this share of its peak has hardly touched.
-        resolution: The last digit of a load cell, as a share of the largest value.
         library_terms: A law with this many terms is the library, so that can't be advised.
     """
 
@@ -36,10 +39,8 @@ class _Signs:
     deviations: float = 4.0
     contraction: float = 0.8
     unevenness: float = 0.05
-    start_factor: float = 2.0
     early_excess: float = 0.05
     idle_load: float = 0.01
-    resolution: float = 1e-3
     library_terms: int = 12
 
 
@@ -47,7 +48,7 @@ _SIGNS = _Signs()
 
 
 def for_misfits(
-    misfits: Sequence[Prediction], solved: Sequence[Prediction], laws: Laws
+    misfits: Sequence[Prediction], solved: Sequence[Prediction], laws: Laws, trials: Trials
 ) -> Iterator[str]:
     """The likely causes of each misfit. Anisotropy shows only between all `solved` experiments."""
     for prediction in misfits:
@@ -64,29 +65,28 @@ def for_misfits(
                 "Parts of the specimen stretch more than others. Try stiffness_map = true."
             )
         has_few_terms = any(len(terms_of(law)) < _SIGNS.library_terms for law in involved)
-        if not causes and has_few_terms and _has_other_shape(prediction):
+        may_need_terms = not causes and has_few_terms and _has_other_shape(prediction)
+        if may_need_terms and trials.library_helps(prediction.experiment.name) is not False:
             causes.append('The load follows another course than this law can. Try "library".')
         yield from causes
         yield f"Check {prediction.experiment.to_check} with femad check."
 
 
-def missed_start(prediction: Prediction, laws: Laws) -> str | None:
-    """Warn if a curve's first stresses are far off, which its overall error would hide."""
+def for_missed_part(prediction: Prediction, trials: Trials, is_start: bool) -> str:
+    """What to add to the words on a missed start or stage, if anything helps."""
     curve = prediction.experiment
-    if not isinstance(curve, Curve) or curve.stress.ndim != 1:
-        return None
-    rows = _first_clear_rows(curve)
-    if not len(rows):
-        return None
-    # A prediction of the wrong sign has no logarithm, so it counts as a thousand times too small.
-    ratios = np.maximum(prediction.values[0][rows] / curve.stress[rows], 1e-3)
-    factor = np.exp(abs(np.median(np.log(ratios))))
-    if not factor > _SIGNS.start_factor:
-        return None
-    text = f"the start of the curve is missed by a factor of {factor:.2g}."
-    if curve.trains and not curve.relative:
-        text += " Set relative = true for this curve."
-    return text
+    if not (isinstance(curve, Curve) and curve.trains) or curve.relative or curve.noise:
+        return ""
+    advice = " Set relative = true for this curve."
+    outcome = trials.relative_weights(curve.name)
+    if outcome is None:
+        # Without a trial, only a missed start is a clear enough sign.
+        return advice if is_start else ""
+    if not outcome.mends:
+        return ""
+    if outcome.is_harmless:
+        return advice
+    return f" It is met with relative = true, but the error then rises to {outcome.error:.0%}."
 
 
 def early_contact(prediction: Prediction) -> str | None:
@@ -108,18 +108,25 @@ def early_contact(prediction: Prediction) -> str | None:
     return None
 
 
-def rate_effect(prediction: Prediction, laws: Laws) -> str | None:
+def rate_effect(prediction: Prediction, laws: Laws, trials: Trials) -> str | None:
     """Suggest relaxation where a law without it misses a steep first rise of the force."""
     if any(needs_time(laws[name]) for name in prediction.invariants):
         return None
-    fix = "Try relaxation = 1"
+    starts_steeply = any(
+        measurement.measured.ndim == 1 and _starts_steeply(measurement, predicted)
+        for measurement, predicted in _loads(prediction)
+    )
+    if not starts_steeply or trials.relaxation_helps(prediction.experiment.name) is False:
+        return None
+    text = "the force rises faster at first than the law lets it, as if it relaxed. "
+    text += "Try relaxation = 1"
     if prediction.experiment.time is None:
         # Relaxation needs a clock, which the test may have had although its table has none.
-        fix += " with the test's times"
-    for measurement, predicted in _loads(prediction):
-        if measurement.measured.ndim == 1 and _starts_steeply(measurement, predicted):
-            return f"the force rises faster at first than the law lets it, as if it relaxed. {fix}."
-    return None
+        text += " with the test's times"
+    return (
+        f"{text}. In one pull, yield and damage look the same. An unloading, a hold or a second "
+        "rate tells them apart."
+    )
 
 
 def _loads(prediction: Prediction) -> list[tuple[Measurement, np.ndarray]]:
@@ -129,17 +136,6 @@ def _loads(prediction: Prediction) -> list[tuple[Measurement, np.ndarray]]:
         for measurement, predicted in zip(prediction.experiment.measurements, prediction.values)
         if measurement.is_load and measurement.is_measured
     ]
-
-
-def _first_clear_rows(curve: Curve) -> np.ndarray:
-    """The three points of least strain whose stress stands clear of the noise and any offset."""
-    strain = np.abs(curve.strain)
-    stress = np.abs(curve.stress)
-    noise = roughness(curve.measurements[0], curve.stress)
-    offset = stress[strain < 1e-9].max(initial=0.0)
-    least = _SIGNS.deviations * max(noise, offset, _SIGNS.resolution * np.nanmax(stress))
-    rows = np.flatnonzero((stress > least) & (strain > 0))
-    return rows[np.argsort(strain[rows], kind="stable")[:3]]
 
 
 def _starts_steeply(measurement: Measurement, predicted: np.ndarray) -> bool:

@@ -10,6 +10,8 @@ from femad.learn.errors.repeats import Scatter, best_factor, errors_if_stiffer
 from femad.learn.experiments.base import Laws
 from femad.learn.infer import advice
 from femad.learn.infer.stability import instabilities
+from femad.learn.infer.stages import missed_stage, missed_start
+from femad.learn.infer.trials import Refit, Trials
 from femad.learn.simulation.predict import Prediction
 from femad.models.coverage import Range
 
@@ -61,6 +63,7 @@ def judge(
     converged: bool | None,
     of_training: Sequence[tuple[Grade, str]] = (),
     scatter: Mapping[str, Scatter] = {},
+    refit: Refit | None = None,
 ) -> Verdict:
     """Give the laws the worst grade of all remarks, and list the worst remarks first.
 
@@ -71,7 +74,9 @@ def judge(
         converged: Whether training converged, or None if nothing was trained.
         of_training: The remarks that were made so far, each as a grade and a text.
         scatter: How much the specimens differ, by material.
+        refit: With it, advice is tried before it is given. It doesn't change the grade.
     """
+    trials = Trials(laws, predictions, refit)
     remarks = [Remark(grade, text) for grade, text in of_training]
     measured = [prediction for prediction in predictions.values() if prediction.errors]
     if converged is False:
@@ -86,9 +91,10 @@ def judge(
     misfits = []
     for name, prediction in predictions.items():
         is_held_out = converged is not None and prediction.experiment.role == "test"
-        errors = _relative_errors(prediction, scatter if is_held_out else {})
+        factor = _excused_factor(prediction, scatter if is_held_out else {})
+        errors = _relative_errors(prediction, factor)
         is_doubted = any(doubt.startswith(f'"{name}": ') for doubt in reading_doubts)
-        for grade, text in _on_experiment(prediction, errors, laws):
+        for grade, text in _on_experiment(prediction, errors, factor, laws, trials):
             if is_doubted and grade == "good":
                 continue  # A hint at another law waits, since a misread offset looks like one.
             # A law that fails only on a held-out test may still serve where it was trained.
@@ -102,7 +108,7 @@ def judge(
                 misfits.append(prediction)
     remarks += _on_stability(laws, ranges)
     solved = [prediction for prediction in measured if not prediction.failure]
-    suggestions += advice.for_misfits(misfits, solved, laws)
+    suggestions += advice.for_misfits(misfits, solved, laws, trials)
 
     remarks.sort(key=lambda remark: -GRADES.index(remark.grade))
     reasons = [remark.text for remark in remarks] + suggestions
@@ -112,7 +118,11 @@ def judge(
 
 
 def _on_experiment(
-    prediction: Prediction, errors: Sequence[_RelativeError], laws: Laws
+    prediction: Prediction,
+    errors: Sequence[_RelativeError],
+    factor: float,
+    laws: Laws,
+    trials: Trials,
 ) -> Iterator[Remark]:
     if prediction.failure:
         yield Remark("poor", "the law can't be solved at every step.")
@@ -128,10 +138,16 @@ def _on_experiment(
         if noise > POOR and pattern <= DOUBTFUL:
             text = f"the noise is {noise:.0%} of the {quantity}, and hides the law's shape."
             yield Remark("doubtful", text)
-    wrong_start = advice.missed_start(prediction, laws) or advice.early_contact(prediction)
-    if wrong_start:
-        yield Remark("doubtful", wrong_start)
-    rate_effect = advice.rate_effect(prediction, laws)
+    start = missed_start(prediction)
+    if start:
+        yield Remark("doubtful", start + advice.for_missed_part(prediction, trials, is_start=True))
+    stage = missed_stage(prediction, factor)
+    if stage:
+        yield Remark("doubtful", stage + advice.for_missed_part(prediction, trials, is_start=False))
+    early_contact = advice.early_contact(prediction)
+    if early_contact:
+        yield Remark("doubtful", early_contact)
+    rate_effect = advice.rate_effect(prediction, laws, trials)
     if rate_effect:
         yield Remark("good", rate_effect)
 
@@ -143,13 +159,10 @@ def _on_stability(laws: Laws, ranges: Mapping[str, Range]) -> Iterator[Remark]:
             yield Remark("doubtful", text)
 
 
-def _relative_errors(
-    prediction: Prediction, scatter: Mapping[str, Scatter]
-) -> list[_RelativeError]:
+def _relative_errors(prediction: Prediction, factor: float) -> list[_RelativeError]:
     """The errors of a solved experiment, pooled over the measurements of each quantity."""
     if prediction.failure:
         return []
-    factor = _excused_factor(prediction, scatter)
     by_quantity: dict[str, list[Errors]] = {}
     for measurement, predicted in zip(prediction.experiment.measurements, prediction.values):
         if measurement.is_measured:
@@ -162,7 +175,7 @@ def _excused_factor(prediction: Prediction, scatter: Mapping[str, Scatter]) -> f
     """How much stiffer than the law a specimen is, as far as the scatter of repeats explains."""
     reaches = [scatter[name].reach for name in prediction.invariants if name in scatter]
     reach = max(reaches, default=0.0)
-    if not reach:
+    if not reach or prediction.failure:
         return 1.0
     factor = best_factor(prediction.experiment.measurements, prediction.values)
     return np.exp(np.clip(np.nan_to_num(np.log(factor)), -reach, reach))
