@@ -24,6 +24,7 @@ nav:
   - Tests that aren't flat: solids.md
   - Choosing a law: laws.md
   - Reading the results: results.md
+  - Intervals and bands: uncertainty.md
   - Comparing, predicting, planning: next.md
   - Exporting a law: export.md
   - solve, vmap and grad: solve.md
