@@ -44,6 +44,15 @@ def test_stages_are_found_under_a_noisy_travel(seed):
     np.testing.assert_allclose([stage.rows[-1] for stage in stages], [29, 59, 89, 119, 149], atol=2)
 
 
+def test_a_motion_back_that_raises_the_strain_is_no_unloading():
+    """A strip is pulled along x, and then stretched along y to its first width."""
+    along_x = np.r_[np.linspace(1, 2, 11)[1:], np.full(10, 2.0)]
+    along_y = np.r_[along_x[:10] ** -0.5, np.linspace(2**-0.5, 1, 11)[1:]]
+    curve = femad.Curve("c", "biaxial", np.c_[along_x, along_y], None, time=np.arange(1.0, 21))
+    stages = stages_of(femad.predict(viscous(), curve)["c"])
+    assert [stage.kind for stage in stages] == ["loading", "loading"]
+
+
 def long_hold():
     """Three relaxation times span four decades, and the ramp's large stresses rule the loss."""
     time = np.r_[np.linspace(0, 4, 101)[1:], np.geomspace(4, 1804, 41)[1:]]

@@ -92,6 +92,12 @@ def motion_of(prediction: Prediction) -> Float[np.ndarray, " rows"]:
     return moved @ largest / (largest @ largest + 1e-300)
 
 
+def _strain_of(prediction: Prediction) -> Float[np.ndarray, " rows"]:
+    """The mean of `I1 - 3` at each row, summed over the materials."""
+    means = [states[..., 0].mean(axis=1) - 3 for states in prediction.invariants.values()]
+    return np.sum(means, axis=0)
+
+
 def stages_of(prediction: Prediction) -> list[Stage]:
     """The stages of a solved experiment, in their order."""
     experiment = prediction.experiment
@@ -103,6 +109,7 @@ def stages_of(prediction: Prediction) -> list[Stage]:
 
     # Every test starts from rest, which becomes a first point here.
     motion = np.r_[0.0, motion]
+    strain = np.r_[0.0, _strain_of(prediction)]
     has_clock = experiment.time is not None
     time = np.r_[0.0, experiment.time] if has_clock else np.arange(float(len(motion)))
     stages: list[Stage] = []
@@ -123,7 +130,9 @@ def stages_of(prediction: Prediction) -> list[Stage]:
             rows = np.r_[before.rows, rows]
             rates = before.rates + rates
         heading = new_heading
-        unloads = abs(motion[last]) < abs(motion[rows[0]]) - _RULES.bend
+        returns = abs(motion[last]) < abs(motion[rows[0]]) - _RULES.bend
+        # A stretched tube moves back towards its first diameter while it is inflated.
+        unloads = returns and strain[last] < strain[rows[0]]
         kind = "hold" if is_hold else "unloading" if unloads else "loading"
         stages.append(Stage(kind=kind, rows=rows, rates=rates))
     return stages
