@@ -167,6 +167,12 @@ def test_shear_alone_cannot_tell_an_exponents_sign():
     assert fits[0].verdict.grade == "doubtful" and "either sign" in words_of(fits[0])
 
 
+def test_a_curve_that_never_moves_is_judged_too():
+    pull = simulated(femad.NeoHookean(0.5), np.linspace(1.05, 2, 20), None)
+    idle = femad.Curve("idle", "uniaxial", np.ones(5), np.full(5, 0.01))
+    assert femad.fit(femad.NeoHookean(1.0), [pull, idle]).verdict.grade == "poor"
+
+
 BULGE = """
 materials.rubber = { law = "gent", mu = 0.3, jm = 20.0 }
 

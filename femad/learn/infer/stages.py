@@ -110,14 +110,13 @@ def stages_of(prediction: Prediction) -> list[Stage]:
     # Every test starts from rest, which becomes a first point here.
     motion = np.r_[0.0, motion]
     strain = np.r_[0.0, _strain_of(prediction)]
-    has_clock = experiment.time is not None
-    time = np.r_[0.0, experiment.time] if has_clock else np.arange(float(len(motion)))
+    time = np.arange(float(len(motion))) if experiment.time is None else np.r_[0.0, experiment.time]
     stages: list[Stage] = []
     heading = 0.0
     rate_before = np.inf
     for first, last in itertools.pairwise(_corners(time, motion)):
         change = motion[last] - motion[first]
-        rate = abs(change) / max(time[last] - time[first], 1e-300)
+        rate = float(abs(change) / max(time[last] - time[first], 1e-300))
         is_short = abs(change) < 2 * _RULES.bend
         is_hold = is_short and rate < rate_before / _RULES.slower
         if not is_hold:
@@ -249,7 +248,7 @@ def missed_start(prediction: Prediction) -> str | None:
     motion = motion_of(prediction)
     # Later cycles come back to small strains, with another stress.
     loadings = [stage.rows for stage in stages_of(prediction) if stage.kind == "loading"]
-    rows = np.concatenate(loadings) if measurement.is_sorted else next(iter(loadings), [])
+    rows = itertools.chain(*loadings) if measurement.is_sorted else next(iter(loadings), [])
     rows = np.array([row for row in rows if motion[row] and np.isfinite(curve.stress[row])], int)
     if not len(rows):
         return None
