@@ -143,7 +143,7 @@ def _noise_reaches(
             tangent = Tangent(path=np.eye(len(places))[index], half_width=np.inf)
             variance = np.trace(noise) / (np.trace(matrix) + 1e-300)
         reaches[:, index] = [
-            profile.reach(place, bound, tangent, variance, units[place])
+            profile.reach(place, float(bound), tangent, float(variance), float(units[place]))
             for bound in (lower[place], upper[place])
         ]
     return reaches

@@ -93,7 +93,7 @@ def with_dormant_shapes_woken(model: ReducedModel, least_gain: float) -> Vector 
     residual, jacobian = model.linearised(model.values, _TEST.damping, free)
     is_interior = free & (space.lower < model.values) & (model.values < space.upper)
     woken = model.values.copy()
-    for place in shapes:
+    for place in shapes.tolist():
         others = is_interior & (np.arange(len(free)) != place)
         direction = unexplained_part(jacobian[:, place], jacobian[:, others])
         effect = np.linalg.norm(direction)
