@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from fitting import MESH, POINTS, measured_with
-from noisy_curves import CHECKED, KINDS, coverage, fitted, noisy, stress_at
+from noisy_curves import CHECKED, KINDS, UNCOVERED, coverage, fitted, noisy, stress_at
 
 import femad
 from femad._arrays import replaced
@@ -26,8 +26,13 @@ def words_of(result):
     return " ".join([*result.verdict.reasons, *result.uncertainty.findings])
 
 
+ABSORBED = pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="The law absorbs a drift that never returns."
+)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, pytest.param(UNCOVERED, marks=ABSORBED)])
 def test_bands_hold_the_truth_and_are_not_too_wide(kind):
     held, widths, _ = coverage(kind, range(60))
     assert held.min() >= 0.9 and widths.max() < 1.7

@@ -231,14 +231,19 @@ def test_a_stored_model_keeps_its_correction_and_its_missing_terms():
     assert 0 < 1.3 * (fitted - low) < high - fitted < 0.03 * fitted
 
 
+def fits_with_truths(name, count, folder):
+    case = random_fits.CASES[name]
+    for seed in range(count):
+        truth, experiments = random_fits.drawn(case, seed, folder / str(seed))
+        yield femad.fit(case.start(), experiments), truth
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", random_fits.ON_CURVES)
-def test_intervals_hold_the_truth_and_are_not_too_wide(name):
+def test_intervals_hold_the_truth_and_are_not_too_wide(name, tmp_path):
     """With 60 fits, a share of 95 % falls below 85 % about once in a thousand times."""
     by_parameter = {}
-    for seed in range(60):
-        truth, experiments = random_fits.drawn(random_fits.CASES[name], seed)
-        fit = femad.fit(random_fits.CASES[name].start(), experiments)
+    for fit, truth in fits_with_truths(name, 60, tmp_path):
         for parameter, found in random_fits.parameter_intervals(fit, truth).items():
             by_parameter.setdefault(parameter, []).append(found)
     assert by_parameter
@@ -249,14 +254,36 @@ def test_intervals_hold_the_truth_and_are_not_too_wide(name):
 
 @pytest.mark.slow
 def test_a_plates_intervals_and_bands_hold_the_truth(tmp_path):
-    case = random_fits.CASES["Plate, Mooney-Rivlin"]
     parameters = []
     stresses = []
-    for seed in range(8):
-        truth, experiments = random_fits.drawn(case, seed, tmp_path / str(seed))
-        fit = femad.fit(case.start(), experiments)
+    for fit, truth in fits_with_truths("Plate, Mooney-Rivlin", 8, tmp_path):
         parameters += random_fits.parameter_intervals(fit, truth).values()
         stresses += random_fits.stress_intervals(fit, truth)
     for intervals in (parameters, stresses):
         assert random_fits.share_held(intervals) >= 0.9
         assert random_fits.width_over_needed(intervals) < 1.5
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="Gent's law stiffens faster than the library's terms, where too few cells show it.",
+)
+def test_a_plates_band_holds_a_law_outside_the_library_to_the_end_of_its_range(tmp_path):
+    fits = fits_with_truths("Plate, library on Gent's law", 8, tmp_path)
+    at_the_end = [random_fits.stress_intervals(*pair)[-1] for pair in fits]
+    assert random_fits.share_held(at_the_end) >= 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="The band allows for a pruned term, and this true law has none.",
+)
+def test_a_plates_band_is_not_too_wide_at_the_end_of_its_range(tmp_path):
+    fits = fits_with_truths("Plate, library", 24, tmp_path)
+    with_true_terms = [pair for pair in fits if random_fits.parameter_intervals(*pair)]
+    at_the_end = [random_fits.stress_intervals(*pair)[-1] for pair in with_true_terms]
+    assert random_fits.width_over_needed(at_the_end) < 1.5
