@@ -12,7 +12,7 @@ from femad.learn.experiments.lists import Experiment
 from femad.learn.experiments.specimen import Specimen
 from femad.learn.infer.stages import is_one_pull, stages_of
 from femad.learn.infer.verdict import Remark
-from femad.learn.optimise.signs import exponents_of
+from femad.learn.optimise.exponents import exponents_of
 from femad.learn.pure.space import Space
 from femad.learn.simulation.predict import Prediction
 from femad.models.law import AbstractLaw

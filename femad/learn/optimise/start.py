@@ -13,11 +13,11 @@ from femad._errors import FemadError, InputError, SolveError
 from femad.fem.boundary import at_step
 from femad.learn.experiments.lists import Experiment, specimens_in
 from femad.learn.experiments.specimen import Specimen
+from femad.learn.optimise.exponents import with_best_signs
 from femad.learn.optimise.film import balancing_the_film, with_fibres_turned
 from femad.learn.optimise.levenberg import TRUST_REGION, LevenbergMarquardt
 from femad.learn.optimise.optimiser import first_iterate, iterations
 from femad.learn.optimise.scaling import scaled, stiffness_ratio
-from femad.learn.optimise.signs import with_best_signs
 from femad.learn.problem.problem import Evaluation, Problem
 from femad.learn.problem.reduced import Linearisation, ReducedModel
 from femad.learn.pure.loss import PRIOR
