@@ -279,8 +279,26 @@ def test_ogdens_exponent_does_not_depend_on_its_first_sign(optimiser, alpha):
         assert result.verdict.grade == "good"
 
 
+@pytest.mark.parametrize("first", [2.0, -2.0])
+def test_ogdens_exponent_leaves_the_wrong_valley_of_a_short_pull(first):
+    stretch = np.linspace(1.02, 1.55, 30)
+    stress = femad.nominal_stress(femad.Ogden([0.3], [-6.0]), "uniaxial", stretch)
+    result = femad.fit(femad.Ogden([1.0], [first]), femad.Curve("a", "uniaxial", stretch, stress))
+    assert result.model.alpha[0] == pytest.approx(-6, rel=1e-3)
+
+
+def test_ogdens_terms_keep_their_order():
+    truth = femad.Ogden([0.36, 4e-4, 0.01], [1.8, 7.0, -2.3])
+    result = femad.fit(femad.Ogden([0.1] * 3, [1.5, 4.0, -2.0]), curves(truth), uncertainty=False)
+    np.testing.assert_allclose(result.model.alpha, truth.alpha, rtol=1e-2)
+
+
 @pytest.mark.slow
-def test_ogdens_exponent_finds_its_sign_on_a_plate():
-    plate = measured_with(femad.Ogden([0.3], [-3.0]))
-    result = femad.fit(femad.Ogden([1.0], [2.0]), plate, uncertainty=False)
-    assert result.model.alpha[0] == pytest.approx(-3, rel=1e-3)
+@pytest.mark.parametrize("alpha", [-6.0, -3.0, 2.0])
+def test_ogdens_exponent_finds_its_sign_on_a_plate(alpha):
+    filmed = measured_with(femad.Ogden([0.3], [alpha]))
+    unfilmed = femad.Specimen("plate", filmed.mesh, filmed.bc, filmed.observations[:1])
+    for plate in (filmed, unfilmed):
+        for first in (2.0, -2.0):
+            result = femad.fit(femad.Ogden([1.0], [first]), plate, uncertainty=False)
+            assert result.model.alpha[0] == pytest.approx(alpha, rel=1e-3)

@@ -92,7 +92,8 @@ def fit(
         fixed: Parameters that keep their values, such as `"jm"`, `"rubber.jm"` or `"alpha[0]"`.
         bounds: `(low, high)` by such names. `None` leaves that end as it is: by default a
             parameter keeps its sign.
-        rescale: Whether the laws are first scaled to the measured force, and kept from overflow.
+        rescale: Whether the laws are first scaled to the measured force, kept from overflow, and
+            tried with other exponents.
         repeats: Whether repeats of a test get a factor each, if they differ by more than noise.
         correct_mesh: Whether the laws are corrected for the error of the specimens' meshes, which
             a solve on cells of half the size shows. The predictions stay those of the given meshes.

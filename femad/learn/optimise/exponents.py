@@ -1,45 +1,28 @@
-"""The signs with which the exponents of a named law start.
+"""The exponents with which a named law starts.
 
-Ogden's stress in pure shear is the same for `alpha` and for `-alpha`. So the loss has a minimum for
-each sign, and an optimiser seldom crosses from one to the other.
+Ogden's stress in pure shear is the same for `alpha` and for `-alpha`. In a long pull, it grows
+alike for `alpha` and for `-2 alpha`. So the loss has two valleys, and an optimiser seldom crosses
+from one to the other.
 """
-
-import itertools
 
 import numpy as np
 
-from femad.learn.optimise.levenberg import TRUST_REGION
 from femad.learn.problem.problem import EXACT, Evaluation, Problem
-from femad.learn.problem.reduced import ReducedModel
 from femad.learn.pure.space import Space
-from femad.models.parameters import Vector
+
+VALLEYS = 2.0, -4.0
+"""An exponent in each valley: the neo-Hookean one, and its like in a long pull."""
 
 
-def with_best_signs(problem: Problem, at: Evaluation, same_loss: float = 1e-3) -> Vector:
-    """The values with the signs of the reduced model's best minimum, from starts of all signs.
+def is_better(problem: Problem, other: Evaluation, at: Evaluation, rtol: float) -> bool:
+    """Losses within the share `rtol` are a tie, which goes to the law with fewer negative values.
 
-    Losses within the share `same_loss` are a tie, which goes to the positive sign.
+    So the result of a test in shear doesn't depend on the first sign, and terms keep their order.
     """
-    space = problem.space
-    groups = list(filter(None, (exponents_of(space, name) for name in space.trained)))
-    values = at.values
-    if not groups:
-        return values
-    model = ReducedModel.of(problem, at).thinned
-    for places in groups:
-        starts = []
-        for signs in itertools.product((1.0, -1.0), repeat=len(places)):
-            start = values.copy()
-            start[places] = np.abs(values[places]) * signs
-            starts.append(space.allowed(start))
-        damping = TRUST_REGION.first_damping
-        minima = [model.minimise(start, problem.free, damping) for start in starts]
-        least = (1 + same_loss) * min(loss for _, loss in minima) + EXACT * problem.size
-        best = next(minimum for minimum, loss in minima if loss <= least)
-        values = values.copy()
-        values[places] = np.copysign(values[places], best[places])
-        values = space.allowed(values)
-    return values
+    gain = at.loss - other.loss
+    if abs(gain) <= rtol * at.loss + EXACT * problem.size:
+        return np.count_nonzero(other.values < 0) < np.count_nonzero(at.values < 0)
+    return gain > 0
 
 
 def exponents_of(space: Space, material: str, most: int = 6) -> list[int]:

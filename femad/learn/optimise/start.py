@@ -1,6 +1,7 @@
 """The starting guess: laws that can be solved, are as stiff as the data, and don't overflow."""
 
 import dataclasses
+import itertools
 import math
 import re
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ from femad._errors import FemadError, InputError, SolveError
 from femad.fem.boundary import at_step
 from femad.learn.experiments.lists import Experiment, specimens_in
 from femad.learn.experiments.specimen import Specimen
-from femad.learn.optimise.exponents import with_best_signs
+from femad.learn.optimise.exponents import VALLEYS, exponents_of, is_better
 from femad.learn.optimise.film import balancing_the_film, with_fibres_turned
 from femad.learn.optimise.levenberg import TRUST_REGION, LevenbergMarquardt
 from femad.learn.optimise.optimiser import first_iterate, iterations
@@ -51,15 +52,19 @@ _LIMITS = _Limits()
 
 def starting_guess(problem: Problem, rescale: bool) -> Evaluation:
     """The first solved laws. Without `rescale` they are the given ones, but for their fibres."""
-    start = problem.space.start
     if not rescale:
-        return _with_fibres_aimed(problem, _finite(_solvable(problem, start, stiffenings=0)))
+        given = _finite(_solvable(problem, problem.space.start, stiffenings=0))
+        return _with_fibres_aimed(problem, given)
+    return _in_best_valleys(problem, _rescaled(problem))
+
+
+def _rescaled(problem: Problem) -> Evaluation:
     with suppress(FemadError):
         balanced = balancing_the_film(problem)
         if balanced is not None:
             at = problem.evaluate(balanced)
             if not is_useless(problem, at):
-                return _with_best_signs(problem, at)
+                return at
     simpler = _as_homogeneous(problem) or _early_part(problem)
     if simpler is not None:
         with suppress(FemadError):
@@ -73,25 +78,37 @@ def is_useless(problem: Problem, at: Evaluation) -> bool:
 
 
 def _from_given(problem: Problem) -> Evaluation:
-    """The given laws, as stiff as the data, and with their fibres and exponents turned its way."""
-    at = _with_fibres_aimed(problem, _matched(problem, problem.space.start))
-    return _with_best_signs(problem, at)
+    """The given laws, as stiff as the data, and with their fibres turned its way."""
+    return _with_fibres_aimed(problem, _matched(problem, problem.space.start))
 
 
-def _with_best_signs(problem: Problem, at: Evaluation) -> Evaluation:
+def _in_best_valleys(problem: Problem, at: Evaluation) -> Evaluation:
+    """Each exponent is tried in both valleys. One valley's reduced model can't see the other."""
+    space = problem.space
+    places = [place for name in space.trained for place in exponents_of(space, name)]
+    if not places:
+        return at
+    optimiser = LevenbergMarquardt(max_iterations=10, rtol=0.01)
     with suppress(FemadError):
-        signed = with_best_signs(problem, at)
-        if not np.array_equal(signed, at.values):
-            return _matched(problem, signed)
+        at = _trained(optimiser, problem, at)
+    for place, exponent in itertools.product(places, VALLEYS):
+        values = at.values.copy()
+        values[place] = exponent
+        with suppress(FemadError):
+            other = _trained(optimiser, problem, _matched(problem, space.allowed(values)))
+            if is_better(problem, other, at, optimiser.rtol):
+                at = other
     return at
+
+
+def _trained(optimiser: LevenbergMarquardt, problem: Problem, start: Evaluation) -> Evaluation:
+    *_, (last, _) = iterations(optimiser, problem, first_iterate(optimiser, problem, start))
+    return last.evaluation
 
 
 def _from_simpler_problem(problem: Problem, simpler: Problem) -> Evaluation:
     """A few rough iterations on the simpler problem are enough, as the fit proper does the rest."""
-    start = _from_given(simpler)
-    optimiser = LevenbergMarquardt(max_iterations=5, rtol=0.2)
-    *_, (last, _) = iterations(optimiser, simpler, first_iterate(optimiser, simpler, start))
-    at = last.evaluation
+    at = _trained(LevenbergMarquardt(max_iterations=5, rtol=0.2), simpler, _from_given(simpler))
     if simpler.simulations:
         return _matched(problem, at.values)
     firm = ReducedModel(simpler, at).with_matrix(at.values, least=_LIMITS.firm)
