@@ -175,6 +175,15 @@ def test_a_fixed_bulk_modulus_is_not_called_undetermined():
     assert "bulk" not in " ".join(fit.verdict.reasons)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("modes", "is_open"), [(MODES[:1], True), (MODES, False)])
+def test_a_bulk_modulus_needs_more_than_one_modes_stress(modes, is_open):
+    data = curves(femad.Compressible(femad.NeoHookean(0.5), 1.0), modes, noise=0.003, seed=1)
+    fit = femad.fit(femad.Compressible(femad.NeoHookean(1.0)), data)
+    assert ("bulk" in " ".join(fit.verdict.reasons)) == is_open
+    assert (abs(fit.model.bulk - 1) > 0.1) == is_open
+
+
 def ring(cells):
     """A quarter of a ring, one cell wide."""
     angles = np.linspace(0, np.pi / 2, cells + 1)

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from femad.learn.errors.repeats import Repeats
 from femad.learn.errors.series import Z95
-from femad.learn.experiments.base import Laws
+from femad.learn.experiments.base import Laws, materials_of
 from femad.learn.experiments.parameters import natural_unit
 from femad.learn.homogeneous.stresses import Samples
 from femad.learn.homogeneous.tables import StressTable
@@ -89,7 +89,10 @@ def estimate_uncertainty(
 
     doubts = []
     for name in space.trained:
-        found, doubted = findings_for(name, laws[name], spreads[name], ranges[name], reaches[name])
+        tests = [each for each in problem.experiments if name in materials_of(each, laws)]
+        found, doubted = findings_for(
+            name, laws[name], spreads[name], ranges[name], reaches[name], tests
+        )
         findings += found
         doubts += doubted
     for simulation in problem.simulations:

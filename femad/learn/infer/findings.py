@@ -1,6 +1,6 @@
 """In words: what the data determines of a law, and which test would help most."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from femad.learn.errors.series import Z95
+from femad.learn.experiments.curve import Curve
+from femad.learn.experiments.lists import Experiment
 from femad.learn.homogeneous.tables import StressTable
 from femad.learn.infer.sandwich import narrowed
 from femad.learn.infer.uncertainty import whole_root
@@ -82,18 +84,25 @@ class _Band(NamedTuple):
 
 
 def findings_for(
-    name: str, law: AbstractLaw, spread: Spread, limits: coverage.Range, reach: Reach
+    name: str,
+    law: AbstractLaw,
+    spread: Spread,
+    limits: coverage.Range,
+    reach: Reach,
+    tests: Sequence[Experiment],
 ) -> tuple[list[str], list[Remark]]:
-    """Sentences on how well a material is known, and the doubts that belong in the verdict."""
+    """Sentences on how well its `tests` determine a material, and the doubts for the verdict."""
     root = whole_root(spread)
     bands = _bands(law, root, limits)
     findings = _on_stresses(name, law, bands)
     remarks = _doubts(name, bands)
     half_widths = dict(zip(parameters.layout(law).names, Z95 * np.linalg.norm(root, axis=1)))
+    # In one mode's stress, the choice of terms can stand in for any change of volume.
+    is_volume_hidden = bool(spread.missing_terms.any()) and _is_one_modes_stress(tests)
     for depth, layer in enumerate(layers(law)):
         # Each wrapper puts "law." before the names of the parameters within it.
         of_layer = {key.removeprefix("law." * depth): half for key, half in half_widths.items()}
-        if isinstance(layer, Compressible) and _is_bulk_open(layer, of_layer["bulk"]):
+        if isinstance(layer, Compressible) and _is_bulk_open(layer, of_layer, is_volume_hidden):
             text = (
                 f'The data doesn\'t determine the bulk modulus of "{name}". Measure the lateral '
                 "stretch or the thinning, or leave out compressible if the volume hardly changes."
@@ -166,8 +175,18 @@ def _doubts(name: str, bands: Mapping[Mode, _Band]) -> list[Remark]:
     return []
 
 
-def _is_bulk_open(law: Compressible, half_width: float) -> bool:
-    return half_width >= _WORDING.not_at_all * max(float(law.bulk), shear_modulus_at_rest(law))
+def _is_one_modes_stress(tests: Sequence[Experiment]) -> bool:
+    """A biaxial curve doesn't count, since it has two stresses."""
+    if not all(isinstance(test, Curve) and test.lateral is None for test in tests):
+        return False
+    modes = {test.mode for test in tests if isinstance(test, Curve)}
+    return len(modes) == 1 and "biaxial" not in modes
+
+
+def _is_bulk_open(law: Compressible, half_widths: dict[str, float], is_hidden: bool) -> bool:
+    """A bulk modulus that was fixed has no width, and is never open."""
+    least = _WORDING.not_at_all * max(float(law.bulk), shear_modulus_at_rest(law))
+    return half_widths["bulk"] > (0.0 if is_hidden else least)
 
 
 def _on_times(name: str, law: Relaxing, half_widths: dict[str, float], reach: Reach) -> list[str]:
