@@ -21,7 +21,7 @@ def is_better(problem: Problem, other: Evaluation, at: Evaluation, rtol: float) 
     """
     gain = at.loss - other.loss
     if abs(gain) <= rtol * at.loss + EXACT * problem.size:
-        return np.count_nonzero(other.values < 0) < np.count_nonzero(at.values < 0)
+        return bool(np.count_nonzero(other.values < 0) < np.count_nonzero(at.values < 0))
     return gain > 0
 
 
