@@ -8,8 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from femad.learn.errors.series import Z95
-from femad.learn.experiments.curve import Curve
-from femad.learn.experiments.lists import Experiment
+from femad.learn.experiments.lists import Experiment, curves_in
 from femad.learn.homogeneous.tables import StressTable
 from femad.learn.infer.sandwich import narrowed
 from femad.learn.infer.uncertainty import whole_root
@@ -177,16 +176,18 @@ def _doubts(name: str, bands: Mapping[Mode, _Band]) -> list[Remark]:
 
 def _is_one_modes_stress(tests: Sequence[Experiment]) -> bool:
     """A biaxial curve doesn't count, since it has two stresses."""
-    if not all(isinstance(test, Curve) and test.lateral is None for test in tests):
+    curves = curves_in(tests)
+    if len(curves) < len(tests) or any(curve.lateral is not None for curve in curves):
         return False
-    modes = {test.mode for test in tests if isinstance(test, Curve)}
+    modes = {curve.mode for curve in curves}
     return len(modes) == 1 and "biaxial" not in modes
 
 
 def _is_bulk_open(law: Compressible, half_widths: dict[str, float], is_hidden: bool) -> bool:
     """A bulk modulus that was fixed has no width, and is never open."""
-    least = _WORDING.not_at_all * max(float(law.bulk), shear_modulus_at_rest(law))
-    return half_widths["bulk"] > (0.0 if is_hidden else least)
+    half_width = half_widths["bulk"]
+    too_wide = _WORDING.not_at_all * max(float(law.bulk), shear_modulus_at_rest(law))
+    return half_width > 0 and (is_hidden or half_width > too_wide)
 
 
 def _on_times(name: str, law: Relaxing, half_widths: dict[str, float], reach: Reach) -> list[str]:

@@ -11,7 +11,7 @@ from femad.learn.problem.problem import EXACT, Evaluation, Problem
 from femad.learn.pure.space import Space
 
 VALLEYS = 2.0, -4.0
-"""An exponent in each valley: the neo-Hookean one, and its like in a long pull."""
+"""One of these exponents lies in each valley. The first is the neo-Hookean one."""
 
 
 def is_better(problem: Problem, other: Evaluation, at: Evaluation, rtol: float) -> bool:
